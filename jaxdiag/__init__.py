@@ -1,0 +1,31 @@
+"""Diagonals of matrices that are known only through their products with vectors."""
+
+from jaxdiag._core.estimate import Estimate
+from jaxdiag._core.merge import merge
+from jaxdiag._curvature.hessian import hessian_diagonal, hessian_matvec
+from jaxdiag._methods.custom_probes import CustomProbes
+from jaxdiag._methods.exact import Exact
+from jaxdiag._methods.gaussian import Gaussian
+from jaxdiag._methods.normalized_gaussian import NormalizedGaussian
+from jaxdiag._methods.rademacher import Rademacher
+from jaxdiag._methods.sparse_rademacher import SparseRademacher
+from jaxdiag._verbs.as_operator import as_operator
+from jaxdiag._verbs.diagonal import diagonal, trace
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "CustomProbes",
+    "Estimate",
+    "Exact",
+    "Gaussian",
+    "NormalizedGaussian",
+    "Rademacher",
+    "SparseRademacher",
+    "as_operator",
+    "diagonal",
+    "hessian_diagonal",
+    "hessian_matvec",
+    "merge",
+    "trace",
+]

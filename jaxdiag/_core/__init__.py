@@ -1,0 +1,1 @@
+"""Trees, probes, running moments, the streaming loop and `Estimate`."""

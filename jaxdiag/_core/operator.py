@@ -1,0 +1,66 @@
+"""A user's matvec, checked and acting on lists of leaves."""
+
+import contextlib
+import dataclasses
+import numbers
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdiag._core import checks
+from jaxdiag._core.trees import PyTree, Space, Vector
+
+Matvec = Callable[[Any], Any]
+
+
+@dataclasses.dataclass(frozen=True)
+class Operator:
+    space: Space
+    apply: Callable[[Vector], Vector]
+    self_adjoint: bool = False
+
+    @classmethod
+    def of(cls, matvec: Matvec, like: PyTree) -> "Operator":
+        checks.function(
+            "matvec", matvec, "For a matrix, use `matvec, like = jaxdiag.as_operator(A)`."
+        )
+        space = space_like(like)
+
+        def apply(vector: Vector) -> Vector:
+            with tracing("matvec"):
+                output = matvec(space.argument(vector))
+            leaves = space.vector(output, "The output of `matvec`")
+            if not all(jnp.issubdtype(leaf.dtype, jnp.inexact) for leaf in leaves):
+                raise TypeError("`matvec` returned integers. A linear map returns floats.")
+            return space.place(leaves)
+
+        return cls(space, apply)
+
+
+def space_like(like: PyTree) -> Space:
+    """The space of a `like` argument: a pytree, or the length of one vector."""
+    integer_scalar = getattr(like, "shape", None) == () and jnp.issubdtype(like.dtype, np.integer)
+    if isinstance(like, numbers.Integral) or integer_scalar:
+        like = jax.ShapeDtypeStruct((checks.count("like", like),), jnp.result_type(float))
+    elif isinstance(like, tuple) and like and all(isinstance(n, int) for n in like):
+        raise TypeError(
+            f"`like` is the shape {like}. Pass `jax.ShapeDtypeStruct({like}, jnp.float32)`, "
+            "an array, or one int for a vector."
+        )
+    return Space.of(like, "like")
+
+
+@contextlib.contextmanager
+def tracing(name: str) -> Iterator[None]:
+    """Explains the failure of a user's function that is not written in JAX."""
+    try:
+        yield
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        raise TypeError(
+            f"`{name}` cannot be traced by JAX: it calls NumPy or branches in Python on its "
+            "input. Write it with `jax.numpy` and `jax.lax`. A NumPy or SciPy matvec can be "
+            "wrapped in a `scipy.sparse.linalg.LinearOperator` and given to `as_operator`."
+        ) from error

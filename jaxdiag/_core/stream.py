@@ -1,0 +1,198 @@
+"""The streaming loop: draw a batch, measure it, fold it into a state, and drop it."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax.extend import core
+
+from jaxdiag._core import checks, moments
+from jaxdiag._core.batching import default_batch_size
+from jaxdiag._core.moments import Moments
+from jaxdiag._core.trees import PyTree
+
+State = TypeVar("State")
+Progress = Callable[[int, int], Any]
+
+_MAX_PROBES = 256  # Matrix products gain nothing from wider batches.
+
+
+@dataclasses.dataclass(frozen=True)
+class Schedule:
+    """How a loop is run. None of this changes which samples are drawn."""
+
+    batch_size: int | None = None
+    axis_name: Any = None
+    progress: Progress | None = None
+
+    def __post_init__(self) -> None:
+        size = checks.optional_count("batch_size", self.batch_size)
+        object.__setattr__(self, "batch_size", size)
+        if self.progress is not None:
+            checks.function("progress", self.progress, "It is called as `progress(done, total)`.")
+
+    def report(self, done: Any, total: int) -> None:
+        if self.progress is None:
+            return
+        progress = self.progress
+
+        def call(done: Any, device: Any) -> None:
+            if device == 0:
+                progress(int(done), total)
+
+        device = 0 if self.axis_name is None else jax.lax.axis_index(self.axis_name)
+        jax.debug.callback(call, done, device)
+
+
+def num_devices(axis_name: Any) -> int:
+    """The size of a mesh axis; 1 for None."""
+    try:
+        return 1 if axis_name is None else jax.lax.axis_size(axis_name)
+    except NameError:
+        raise ValueError(
+            f"`axis_name` is {axis_name!r}, but no such axis is bound. Make the call inside "
+            "`jax.shard_map` over that mesh axis, or leave `axis_name` out."
+        ) from None
+
+
+def _traced(function: Callable[[Any], Any], example: PyTree) -> tuple[Any, core.ClosedJaxpr]:
+    """Runs the Python of `function` once, however many batch shapes use it afterwards."""
+    program, shapes = jax.make_jaxpr(lambda x: function(x), return_shape=True)(example)
+
+    def call(x: PyTree) -> PyTree:
+        outputs = core.jaxpr_as_fun(program)(*jax.tree.leaves(x))
+        return jax.tree.structure(shapes).unflatten(outputs)
+
+    return call, program
+
+
+def _batched(function: Callable[[Any], Any], batch: PyTree) -> PyTree:
+    if len(jax.tree.leaves(batch)[0]) > 1:
+        try:
+            return jax.vmap(function)(batch)
+        except NotImplementedError as error:
+            raise ValueError(
+                f"The function cannot be batched with `jax.vmap` ({error}). Pass `batch_size=1`."
+            ) from error
+    single = function(jax.tree.map(lambda x: x[0], batch))
+    return jax.tree.map(lambda x: x[None], single)
+
+
+def _zeros(make: Callable[[], PyTree]) -> PyTree:
+    """Zeros of the type that `make` returns, sharding and varying mesh axes included."""
+    program, shapes = jax.make_jaxpr(make, return_shape=True)()
+    return jax.tree.structure(shapes).unflatten(
+        [jax.lax.full_like(aval, 0) for aval in program.out_avals]
+    )
+
+
+def _stored(make: Callable[[], PyTree], always: jax.Array) -> PyTree:
+    """`make()`, written to memory.
+
+    XLA's CPU backend otherwise fuses the unpacking of signs into each shifted read of a stencil,
+    at four times the cost. It drops optimization barriers, but cannot fuse through a branch.
+    """
+    if jax.default_backend() != "cpu":
+        return make()
+    return jax.lax.cond(always, make, lambda: _zeros(make))
+
+
+class Stream:
+    """Samples 0, 1, …, count − 1, where sample k is `measure(draw(k))`."""
+
+    def __init__(
+        self,
+        draw: Callable[[jax.Array], PyTree],
+        measure: Callable[[Any], PyTree],
+        count: int,
+        schedule: Schedule,
+        *,
+        max_batch: int = _MAX_PROBES,
+    ) -> None:
+        self.count, self.schedule, self._draw = count, schedule, draw
+        self._devices = num_devices(schedule.axis_name)
+        if count % self._devices:
+            raise ValueError(
+                f"{count} samples cannot be shared among the {self._devices} devices of "
+                f"`axis_name` {schedule.axis_name!r}. Use a multiple of {self._devices}."
+            )
+        self._measure, program = _traced(measure, draw(self._indices(0, 1)[0]))
+        size = schedule.batch_size or default_batch_size(program, max_batch)
+        self.batch_size = min(size, count // self._devices)
+
+    def _indices(self, start: Any, size: int) -> jax.Array:
+        local = jnp.arange(size, dtype=jnp.int32) + jnp.asarray(start, jnp.int32)
+        if self.schedule.axis_name is None:
+            return local
+        return local * self._devices + jax.lax.axis_index(self.schedule.axis_name)
+
+    def batch(self, start: Any, size: int) -> PyTree:
+        """`size` of this device's samples, stacked along axis 0."""
+        indices = self._indices(start, size)
+        drawn = _stored(lambda: _batched(self._draw, indices), indices[0] >= 0)
+        return _batched(self._measure, drawn)
+
+    def _steps(
+        self, update: Callable[[State, PyTree, Any], State], state: State, start: Any,
+        steps: Any, size: int,
+    ) -> State:
+        def step(i: Any, state: State) -> State:
+            first = start + jnp.asarray(i, jnp.int32) * size
+            state = update(state, self.batch(first, size), first)
+            self.schedule.report((first + size) * self._devices, self.count)
+            return state
+
+        if isinstance(steps, int) and steps <= 1:
+            return step(0, state) if steps else state
+        return jax.lax.fori_loop(jnp.int32(0) if checks.is_traced(steps) else 0, steps, step, state)
+
+    def fold(self, update: Callable[[State, PyTree, Any], State], state: State) -> State:
+        """Applies `update(state, batch, index of its first sample)` to every batch."""
+        steps, rest = divmod(self.count // self._devices, self.batch_size)
+        state = self._steps(update, state, 0, steps, self.batch_size)
+        # A short last batch, not padding: the operator never sees a vector too many.
+        return self._steps(update, state, steps * self.batch_size, min(rest, 1), rest)
+
+    def sum(self) -> PyTree:
+        def add(state: PyTree, batch: PyTree, _: Any) -> PyTree:
+            return jax.tree.map(lambda s, b: s + moments.batch_sum(b), state, batch)
+
+        return self.fold(add, _zeros(lambda: jax.tree.map(moments.batch_sum, self.batch(0, 1))))
+
+    def stack(self) -> PyTree:
+        """Every sample, along axis 0."""
+
+        def write(state: PyTree, batch: PyTree, first: Any) -> PyTree:
+            return jax.tree.map(
+                lambda s, b: jax.lax.dynamic_update_slice_in_dim(s, b, first, 0), state, batch
+            )
+
+        def rows() -> PyTree:
+            one = self.batch(0, 1)
+            return jax.tree.map(lambda x: jnp.broadcast_to(x, (self.count, *x.shape[1:])), one)
+
+        return self.fold(write, _zeros(rows))
+
+    def no_moments(self) -> Moments:
+        return _zeros(lambda: moments.summarize(self.batch(0, 1)))
+
+    def moments(self) -> Moments:
+        """The moments of all samples, for a `measure` that returns `Samples`."""
+        return self.pooled(self.fold(_absorb, self.no_moments()))
+
+    def advance(self, state: Moments, stop: jax.Array) -> Moments:
+        """Extends this device's moments until all devices together have `stop` samples."""
+        for size in sorted({self.batch_size, min(self.batch_size, 8), 1}, reverse=True):
+            steps = (stop // self._devices - state.count) // size
+            state = self._steps(_absorb, state, state.count, steps, size)
+        return state
+
+    def pooled(self, local: Moments) -> Moments:
+        axis_name = self.schedule.axis_name
+        return local if axis_name is None else moments.merge_across(local, axis_name)
+
+
+def _absorb(state: Moments, batch: moments.Samples, _: Any) -> Moments:
+    return moments.merge(state, moments.summarize(batch))

@@ -1,0 +1,82 @@
+"""Hessian-vector products and the Hessian's diagonal."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from jaxdiag._core.compiled import compiled
+from jaxdiag._core.estimate import Estimate
+from jaxdiag._core.operator import Matvec
+from jaxdiag._core.stream import Progress, Schedule
+from jaxdiag._core.trees import PyTree
+from jaxdiag._curvature.modes import hessian_operator
+from jaxdiag._curvature.objective import Objective
+from jaxdiag._methods.base import Method, Request, check_method
+from jaxdiag._methods.rademacher import Rademacher
+
+
+def hessian_matvec(
+    loss: Callable[..., Any],
+    params: PyTree,
+    *,
+    args: tuple[Any, ...] = (),
+    has_aux: bool = False,
+    mode: str = "auto",
+) -> Matvec:
+    """The map v ↦ ∇²loss(params)·v. The gradient is linearized once, and every product reuses it.
+
+    Args:
+        loss: `loss(params, *args)` returns a scalar, or `(scalar, aux)` with `has_aux`.
+        params: Any pytree. Leaves that are not floating point are held fixed, and come back as
+            None.
+        args: Further arguments of `loss`, held fixed.
+        has_aux: Whether `loss` returns a pair, whose second item is ignored.
+        mode: The order of differentiation. "auto" takes the first of these that traces:
+            "forward_over_reverse", "reverse_over_reverse" (for `custom_vjp` code such as
+            `odeint`), "reverse_over_forward", "forward_over_forward" (for `while_loop`; a
+            product then costs one pass for each parameter).
+
+    >>> matvec = jd.hessian_matvec(lambda x: jnp.sum(x**3), jnp.array([1.0, 2.0]))
+    >>> matvec(jnp.ones(2)).tolist()
+    [6.0, 12.0]
+    """
+    operator = hessian_operator(Objective.of(loss, params, args, has_aux), mode)
+    space = operator.space
+
+    def matvec(v: PyTree) -> PyTree:
+        return space.result(operator.apply(space.cast(space.vector(v, "The vector"))))
+
+    return matvec
+
+
+def hessian_diagonal(
+    loss: Callable[..., Any],
+    params: PyTree,
+    key: jax.Array,
+    *,
+    num_probes: int | None = None,
+    method: Method = Rademacher(),
+    args: tuple[Any, ...] = (),
+    has_aux: bool = False,
+    mode: str = "auto",
+    batch_size: int | None = None,
+    axis_name: Any = None,
+    progress: Progress | None = None,
+) -> Estimate:
+    """Estimates ∂²loss/∂θᵢ² for every parameter, with its sign, shaped like `params`.
+
+    `loss`, `params`, `args`, `has_aux` and `mode` are as in `hessian_matvec`, and the rest as in
+    `diagonal`. All probes see the same function, so a dropout key in `args` gives one mask.
+
+    >>> def loss(params, x):
+    ...     return jnp.sum((params["w"] * x) ** 2)
+    >>> params, x = {"w": jnp.ones(2)}, jnp.array([1.0, 3.0])
+    >>> est = jd.hessian_diagonal(loss, params, jax.random.key(0), num_probes=8, args=(x,))
+    >>> est.value["w"].tolist()
+    [2.0, 18.0]
+    """
+    objective = Objective.of(loss, params, args, has_aux)
+    request = Request.of(key, num_probes, Schedule(batch_size, axis_name, progress))
+    check_method(method)
+    return compiled(lambda: method._estimate(hessian_operator(objective, mode), request))

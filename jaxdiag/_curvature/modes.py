@@ -1,0 +1,71 @@
+"""The four ways to get Hessian-vector products from two derivatives."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+
+from jaxdiag._core import trees
+from jaxdiag._core.derivatives import first_that_traces
+from jaxdiag._core.operator import Operator
+from jaxdiag._core.stream import Schedule, Stream
+from jaxdiag._core.trees import Vector
+from jaxdiag._curvature.objective import Objective
+
+Product = Callable[[Vector], Vector]
+
+
+def _forward_over_reverse(objective: Objective, point: Vector) -> Product:
+    return jax.linearize(jax.grad(objective.function), point)[1]
+
+
+def _reverse_over_reverse(objective: Objective, point: Vector) -> Product:
+    pull_back = jax.vjp(jax.grad(objective.function), point)[1]
+    return lambda v: pull_back(v)[0]
+
+
+def _slope(objective: Objective, v: Vector) -> Callable[[Vector], jax.Array]:
+    return lambda point: jax.jvp(objective.function, (point,), (v,))[1]
+
+
+def _reverse_over_forward(objective: Objective, point: Vector) -> Product:
+    return lambda v: jax.grad(_slope(objective, v))(point)
+
+
+def _forward_over_forward(objective: Objective, point: Vector) -> Product:
+    """Costs n passes a product, but is the only order that `while_loop` allows."""
+    space = objective.space
+
+    def unit_vector(k: jax.Array) -> Vector:
+        return space.cast([position == k for position in space.positions()])
+
+    def product(v: Vector) -> Vector:
+        def entry(e: Vector) -> jax.Array:
+            return jax.jvp(_slope(objective, v), (point,), (e,))[1]
+
+        flat = Stream(unit_vector, entry, space.size, Schedule()).stack()
+        return space.cast(trees.split(flat, space.shapes))
+
+    return product
+
+
+_ORDERS = {  # Fastest first.
+    "forward_over_reverse": _forward_over_reverse,
+    "reverse_over_reverse": _reverse_over_reverse,
+    "reverse_over_forward": _reverse_over_forward,
+    "forward_over_forward": _forward_over_forward,
+}
+MODES = ("auto", *_ORDERS)
+
+
+def hessian_operator(objective: Objective, mode: str) -> Operator:
+    """The Hessian. Whatever does not depend on the vector is computed here, once."""
+    point = objective.space.point()
+    order = first_that_traces(
+        mode,
+        _ORDERS,
+        lambda order: order(objective, point)([jnp.zeros_like(x) for x in point]),
+        lambda: objective.function(point),
+        "loss",
+    )
+    return Operator(objective.space, order(objective, point), self_adjoint=True)

@@ -1,0 +1,104 @@
+"""What a method is asked, and what the methods that average independent probes share."""
+
+import abc
+import dataclasses
+from typing import Any
+
+import jax
+
+from jaxdiag._core import checks, trees
+from jaxdiag._core.estimate import Estimate, Law, from_moments
+from jaxdiag._core.moments import Moments, Samples
+from jaxdiag._core.operator import Operator
+from jaxdiag._core.stream import Schedule, Stream
+from jaxdiag._core.trees import Space, Vector
+
+
+@dataclasses.dataclass(frozen=True)
+class Request:
+    """One call's arguments. `summed` asks for the trace in place of the diagonal."""
+
+    key: jax.Array
+    num_probes: int | None
+    schedule: Schedule
+    summed: bool = False
+
+    @classmethod
+    def of(cls, key: Any, num_probes: Any, schedule: Schedule, summed: bool = False) -> "Request":
+        return cls(checks.key(key), checks.optional_count("num_probes", num_probes), schedule, summed)
+
+    def budget(self, method: "Method") -> int:
+        if self.num_probes is None:
+            raise TypeError(
+                f"`num_probes` is required with {type(method).__name__}. Pass, for example, "
+                "`num_probes=64`; only `Exact` and `Coloring` know their own count."
+            )
+        return self.num_probes
+
+    def refuse_axis(self, method: "Method") -> None:
+        if self.schedule.axis_name is not None:
+            raise ValueError(
+                f"{type(method).__name__} cannot spread its probes over `axis_name`, because they "
+                "are not independent samples. Run it with a different key on each device and "
+                "pool with `merge(estimate, axis_name=...)`, or shard the operator."
+            )
+
+    def reduce(self, diagonal: Vector) -> Vector:
+        return [trees.total(diagonal)] if self.summed else diagonal
+
+
+class Method(abc.ABC):
+    """A way to estimate a diagonal."""
+
+    @abc.abstractmethod
+    def _estimate(self, operator: Operator, request: Request) -> Estimate: ...
+
+    @property
+    def _law(self) -> Law:
+        return "approximate"
+
+    def _result(
+        self, found: Moments, space: Space, request: Request, num_probes: int | None = None
+    ) -> Estimate:
+        law, source, roundoff = self._law, type(self).__name__, space.roundoff
+        if request.summed:
+            # A trace's samples are not symmetric about it, so nothing is proven.
+            law = law if law in ("exact", "sparse") else "approximate"
+            source, roundoff = f"{source} (trace)", (max(roundoff),)
+        return from_moments(
+            found, None if request.summed else space, law=law, source=source, roundoff=roundoff,
+            num_probes=num_probes,
+        )
+
+
+class Probing(Method):
+    """The mean of conj(z)∘Az over independent probes z."""
+
+    @abc.abstractmethod
+    def _draw(self, key: jax.Array, space: Space) -> Vector: ...
+
+    def _samples(self, probe: Vector, image: Vector) -> Samples:
+        return Samples([trees.times(z.conj(), y) for z, y in zip(probe, image, strict=True)])
+
+    def _stream(self, operator: Operator, request: Request) -> Stream:
+        def draw(index: jax.Array) -> Vector:
+            return self._draw(jax.random.fold_in(request.key, index), operator.space)
+
+        def measure(probe: Vector) -> Samples:
+            samples = self._samples(probe, operator.apply(probe))
+            return samples._replace(y=request.reduce(samples.y))
+
+        return Stream(draw, measure, request.budget(self), request.schedule)
+
+    def _estimate(self, operator: Operator, request: Request) -> Estimate:
+        return self._result(self._stream(operator, request).moments(), operator.space, request)
+
+
+def check_method(method: Any) -> Method:
+    if isinstance(method, type) and issubclass(method, Method):
+        raise TypeError(f"`method` is a class. Call it: `method={method.__name__}(...)`.")
+    if not isinstance(method, Method):
+        raise TypeError(
+            f"`method` must be a value such as `jaxdiag.Rademacher()`, got {checks.describe(method)}."
+        )
+    return method

@@ -1,0 +1,47 @@
+"""Probes from the user's own distribution."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxdiag._core import checks
+from jaxdiag._core.trees import Space, Vector
+from jaxdiag._methods.base import Probing
+
+
+@dataclasses.dataclass(frozen=True)
+class CustomProbes(Probing):
+    """The mean of conj(z)∘Az over N vectors z from `sample`.
+
+    For real probes, entry i has variance (vᵢ + (E z⁴ − 1)|Aᵢᵢ|²)/N, where vᵢ = Σ_{j≠i} |Aᵢⱼ|².
+
+    Args:
+        sample: `sample(key, shape, dtype)` draws independent entries of mean 0 and variance 1.
+            Any other mean or variance biases the estimate, and cannot be detected.
+
+    >>> def uniform(key, shape, dtype):
+    ...     return jax.random.uniform(key, shape, dtype, -(3**0.5), 3**0.5)
+    >>> method = jd.CustomProbes(uniform)
+    >>> est = jd.diagonal(lambda v: 2 * v, 1, jax.random.key(0), num_probes=20_000, method=method)
+    >>> round(float(est.value[0]), 1)
+    2.0
+    """
+
+    __module__ = "jaxdiag"
+
+    sample: Callable[[jax.Array, tuple[int, ...], Any], jax.Array]
+
+    def __post_init__(self) -> None:
+        checks.function("sample", self.sample, "It is called as `sample(key, shape, dtype)`.")
+
+    def _draw(self, key: jax.Array, space: Space) -> Vector:
+        keys = jax.random.split(key, len(space.specs))
+        drawn = [self.sample(k, s.shape, s.dtype) for k, s in zip(keys, space.specs, strict=True)]
+        drawn = space.vector(space.result(drawn), "The output of `sample`")
+        for z, spec in zip(drawn, space.specs, strict=True):
+            if jnp.iscomplexobj(z) and not jnp.issubdtype(spec.dtype, jnp.complexfloating):
+                raise TypeError("`sample` returned complex probes for a real leaf. Use `dtype`.")
+        return space.cast(drawn)

@@ -1,0 +1,57 @@
+"""Standard normal probes, divided by their own squares."""
+
+import dataclasses
+import math
+
+import jax
+import jax.numpy as jnp
+
+from jaxdiag._core import moments, probes, trees
+from jaxdiag._core.estimate import Estimate, Law
+from jaxdiag._core.moments import Moments, Samples
+from jaxdiag._core.operator import Operator
+from jaxdiag._core.trees import Space, Vector
+from jaxdiag._methods.base import Probing, Request
+
+
+@dataclasses.dataclass(frozen=True)
+class NormalizedGaussian(Probing):
+    """Σ z∘Az / Σ z∘z over N real standard normal vectors z.
+
+    The error of entry i is √(vᵢ/N) times a Student variable with N degrees of freedom, where
+    vᵢ = Σ_{j≠i} |Aᵢⱼ|², so its variance is vᵢ/(N − 2). Its intervals are exact from two probes on.
+
+    >>> d, method = jnp.array([1.0, 10.0, 100.0]), jd.NormalizedGaussian()
+    >>> est = jd.diagonal(lambda v: d * v, 3, jax.random.key(0), num_probes=4, method=method)
+    >>> bool(jnp.allclose(est.value, d))
+    True
+    """
+
+    __module__ = "jaxdiag"
+
+    @property
+    def _law(self) -> Law:
+        return "normal"
+
+    def _draw(self, key: jax.Array, space: Space) -> Vector:
+        return probes.normals(key, space)
+
+    def _samples(self, probe: Vector, image: Vector) -> Samples:
+        return Samples(list(map(trees.widen, image, probe)), [z.real for z in probe])
+
+    def _estimate(self, operator: Operator, request: Request) -> Estimate:
+        found = self._stream(operator, dataclasses.replace(request, summed=False)).moments()
+        return self._result(_summed(found) if request.summed else found, operator.space, request)
+
+
+def _summed(found: Moments) -> Moments:
+    """The trace has no samples of its own. Its variance is at most twice the entries' total.
+
+    Entries i and j covary through Aᵢⱼ·Aⱼᵢ alone, so symmetric matrices attain that.
+    """
+    errors = found.stderr()
+    largest = trees.total([jnp.max(error, initial=0) for error in errors])
+    unit, inverse = moments.unit_and_inverse(largest)
+    squares = trees.total([trees.times(error, inverse) ** 2 for error in errors])
+    stderr = math.sqrt(2) * unit * moments.root(squares)
+    return Moments.from_stderr(found.count, [trees.total(found.mean)], [stderr], None)

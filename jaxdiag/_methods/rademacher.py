@@ -1,0 +1,32 @@
+"""Random signs."""
+
+import dataclasses
+
+import jax
+
+from jaxdiag._core import probes
+from jaxdiag._core.estimate import Law
+from jaxdiag._core.trees import Space, Vector
+from jaxdiag._methods.base import Probing
+
+
+@dataclasses.dataclass(frozen=True)
+class Rademacher(Probing):
+    """The mean of z∘Az over N vectors z of random signs. The default.
+
+    Entry i has variance vᵢ/N, where vᵢ = Σ_{j≠i} |Aᵢⱼ|². No other independent entries do better,
+    and one probe recovers a diagonal matrix. Its intervals are proven.
+
+    >>> d = jnp.array([1.0, 10.0, 100.0])
+    >>> jd.diagonal(lambda v: d * v, 3, jax.random.key(0), num_probes=1).value.tolist()
+    [1.0, 10.0, 100.0]
+    """
+
+    __module__ = "jaxdiag"
+
+    @property
+    def _law(self) -> Law:
+        return "signs"
+
+    def _draw(self, key: jax.Array, space: Space) -> Vector:
+        return space.cast(probes.signs(key, space.shapes))

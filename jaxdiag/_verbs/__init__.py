@@ -1,0 +1,1 @@
+"""The public functions that apply a method to an operator."""
