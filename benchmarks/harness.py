@@ -24,6 +24,8 @@ def interleaved(calls: Sequence[Callable[[], Any]], rounds: int) -> list[float]:
             start = time.perf_counter()
             jax.block_until_ready(call())
             record.append(time.perf_counter() - start)
+            # Large buffers are freed in the background, which would slow the next call.
+            time.sleep(min(record[-1] / 4, 0.4))
     return [statistics.median(record[1:]) for record in times]
 
 

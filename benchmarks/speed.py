@@ -39,7 +39,9 @@ def mlp_loss(params: Any, batch: Any) -> jax.Array:
 
 def matfree(matvec: Callable[..., Any], like: Any, key: Any, probes: int, errors: bool) -> Any:
     estimator = (
-        stochtrace.estimator_monte_carlo_mean_and_sem if errors else stochtrace.estimator_monte_carlo
+        stochtrace.estimator_monte_carlo_mean_and_sem
+        if errors
+        else stochtrace.estimator_monte_carlo
     )
     sampler = stochtrace.sampler_signs(like, num=probes)
     return estimator(stochtrace.monte_carlo_diagonal(), sampler)(matvec, key)
@@ -103,12 +105,16 @@ def main() -> None:
     A = jax.random.normal(KEY, (4096, 4096))
     speed_header("Plain probing")
     for errors in (False, True):
-        operator_row("Stencil, n = 10⁶", lambda _, v: stencil(v), None, jnp.zeros(10**6), 128, errors)
+        operator_row(
+            "Stencil, n = 10⁶", lambda _, v: stencil(v), None, jnp.zeros(10**6), 128, errors
+        )
         hessian_row("MLP Hessian", widths, 32, errors)
         operator_row("Dense, n = 4096", jnp.matmul, A, A[0], 256, errors)
     one_probe_row(widths)
     bare_product_row(A, 256)
-    operator_row("Stencil, n = 300,007", lambda _, v: stencil(v), None, jnp.zeros(300_007), 127, True)
+    operator_row(
+        "Stencil, n = 300,007", lambda _, v: stencil(v), None, jnp.zeros(300_007), 127, True
+    )
     operator_row("Dense, n = 3001", jnp.matmul, A[:3001, :3001], A[0, :3001], 331, True)
     hessian_row("Odd MLP (333-257-129-7)", (333, 257, 129, 7), 37, True)
     hessian_row("Deep MLP (60 small leaves)", (17,) * 31, 101, True)

@@ -45,14 +45,16 @@ def _inner_bytes(jaxpr: core.Jaxpr, varying: list[bool]) -> int:
     return _peak_bytes(jaxpr, inputs) - sum(map(_bytes, inputs))
 
 
-def default_batch_size(program: core.ClosedJaxpr, limit: int) -> int:
-    """A power of two for which a batch of `program`'s intermediates stays in cache."""
+def default_batch_size(program: core.ClosedJaxpr, count: int, limit: int) -> int:
+    """A size for which a batch of `program`'s intermediates stays in cache."""
     jaxpr = program.jaxpr
     budget = _CPU_BYTES if jax.default_backend() == "cpu" else _ACCELERATOR_BYTES
     # A large constant, such as a dense matrix, is read once a batch: widen to amortize it.
     budget = max(budget, _constant_bytes(program) // 2)
     fits = budget // max(_peak_bytes(jaxpr, list(jaxpr.invars)), 1)
-    return min(limit, 1 << max(fits.bit_length() - 1, 0))
+    size = min(limit, count, 1 << max(fits.bit_length() - 1, 0))
+    # A size that divides the count spares compiling a second, shorter batch.
+    return next((n for n in range(size, size // 2, -1) if count % n == 0), size)
 
 
 def _constant_bytes(program: core.ClosedJaxpr) -> int:

@@ -31,7 +31,7 @@ class _Program:
     jaxpr: core.Jaxpr = dataclasses.field(compare=False)
 
 
-def _fingerprint(value: Any) -> Hashable:
+def _fingerprint(value: Any) -> Any:
     """Equal only for values that compute the same. What it cannot compare is never equal."""
     if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
         constants = tuple(map(_fingerprint, getattr(value, "consts", ())))
@@ -48,12 +48,12 @@ def _fingerprint(value: Any) -> Hashable:
     return type(value), value
 
 
-def _equations(jaxpr: core.Jaxpr) -> Hashable:
+def _equations(jaxpr: Any) -> Hashable:
     numbers: dict[core.Var, int] = {}
 
     def atom(v: Any) -> Hashable:
         if isinstance(v, core.Literal):
-            return v.aval, _fingerprint(np.asarray(v.val)) if not v.aval.shape else object()
+            return v.aval, _fingerprint(np.asarray(v.val)) if not np.shape(v.val) else object()
         return v.aval, numbers.setdefault(v, len(numbers))
 
     def equation(eqn: core.JaxprEqn) -> Hashable:
@@ -85,4 +85,18 @@ def compiled(compute: Callable[[], Result]) -> Result:
         run = _jit(jaxpr)
     else:
         run = _cached_jit(_Program(_equations(jaxpr), jaxpr))
-    return jax.tree.structure(shapes).unflatten(run(constants))
+    return jax.tree.unflatten(jax.tree.structure(shapes), run(constants))
+
+
+def traced(
+    function: Callable[..., Result], *examples: Any
+) -> tuple[Callable[..., Result], core.ClosedJaxpr]:
+    """`function` and its program. Its Python, side effects and all, runs here and never again."""
+    # The lambda defeats JAX's cache of traces, which would miss changes to what `function` reads.
+    program, shapes = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*examples)
+
+    def call(*args: Any) -> Result:
+        outputs = core.jaxpr_as_fun(program)(*jax.tree.leaves(args))
+        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+    return call, program

@@ -21,7 +21,6 @@ def first_that_traces(
     mode: str,
     orders: Mapping[str, Result],
     attempt: Callable[[Result], Any],
-    undifferentiated: Callable[[], Any],
     name: str,
 ) -> Result:
     """The order named by `mode` or, for "auto", the first for which `attempt` can be compiled."""
@@ -31,8 +30,6 @@ def first_that_traces(
         try:
             program = jax.make_jaxpr(lambda order=order: attempt(orders[order]))()  # type: ignore[misc]
         except (TypeError, ValueError, NotImplementedError) as error:
-            if not failures:
-                jax.eval_shape(undifferentiated)  # A fault of the function's own is raised as is.
             failures[order] = error
             continue
         # Forward mode through a custom_vjp traces, and fails only when it is compiled.

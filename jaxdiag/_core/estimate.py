@@ -1,6 +1,7 @@
 """The result of every estimator, and its confidence intervals."""
 
 import dataclasses
+import functools
 from typing import Any, Literal, TypeAlias
 
 import jax
@@ -87,9 +88,14 @@ def around(value: PyTree, widths: Vector) -> tuple[PyTree, PyTree]:
     leaves, treedef = jax.tree.flatten(value)
 
     def shifted(sign: int) -> PyTree:
-        return treedef.unflatten(
-            jax.lax.complex(x.real + sign * h, x.imag + sign * h) if is_complex(x) else x + sign * h
-            for x, h in zip(leaves, widths, strict=True)
+        return jax.tree.unflatten(
+            treedef,
+            [
+                jax.lax.complex(x.real + sign * h, x.imag + sign * h)
+                if is_complex(x)
+                else x + sign * h
+                for x, h in zip(leaves, widths, strict=True)
+            ],
         )
 
     return shifted(-1), shifted(1)
@@ -103,15 +109,26 @@ def half_widths(estimate: Estimate, delta: Any, simultaneous: bool) -> Vector:
     shares = sum(p * v.size for p, v in zip(parts, values, strict=True))
     errors = jax.tree.leaves(estimate.stderr)
     return _half_widths(
-        values, errors, estimate._count, estimate._looks, delta / float(shares if simultaneous else max(parts)),
-        law=estimate._law, roundoff=estimate._roundoff,
+        values,
+        errors,
+        estimate._count,
+        estimate._looks,
+        delta / float(shares if simultaneous else max(parts)),
+        law=estimate._law,
+        roundoff=estimate._roundoff,
     )
 
 
 @jax.jit(static_argnames=("law", "roundoff"))
 def _half_widths(
-    values: Vector, errors: Vector, count: jax.Array, looks: jax.Array, delta: Any,
-    *, law: Law, roundoff: tuple[float, ...],
+    values: Vector,
+    errors: Vector,
+    count: jax.Array,
+    looks: jax.Array,
+    delta: Any,
+    *,
+    law: Law,
+    roundoff: tuple[float, ...],
 ) -> Vector:
     dtype = jnp.result_type(float)
     n = count.astype(dtype)
@@ -134,7 +151,12 @@ def _half_widths(
 
 
 def from_moments(
-    found: Moments, space: Space | None, *, law: Law, source: str, roundoff: tuple[float, ...],
+    found: Moments,
+    space: Space | None,
+    *,
+    law: Law,
+    source: str,
+    roundoff: tuple[float, ...],
     num_probes: Any = None,
 ) -> Estimate:
     """An `Estimate` shaped like `space`, or a scalar one for None."""
@@ -175,7 +197,7 @@ def _pool(estimates: tuple[Estimate, ...], axis_name: Any) -> Estimate:
     if axis_name is not None:
         num_probes = jax.lax.psum(num_probes, axis_name)
         looks = jnp.exp(jax.lax.psum(jnp.log(looks), axis_name))
-    pack = jax.tree.structure(first.value).unflatten
+    pack = functools.partial(jax.tree.unflatten, jax.tree.structure(first.value))
     return dataclasses.replace(
         first,
         value=pack(found.mean),
@@ -189,5 +211,7 @@ def _pool(estimates: tuple[Estimate, ...], axis_name: Any) -> Estimate:
 
 
 def _moments(estimate: Estimate) -> Moments:
-    value, stderr, weight = map(jax.tree.leaves, (estimate.value, estimate.stderr, estimate._weight))
+    value, stderr, weight = map(
+        jax.tree.leaves, (estimate.value, estimate.stderr, estimate._weight)
+    )
     return Moments.from_stderr(estimate._count, value, stderr, weight or None)

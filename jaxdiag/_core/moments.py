@@ -24,7 +24,7 @@ class Samples(NamedTuple):
 
 
 class Moments(NamedTuple):
-    count: jax.Array
+    count: jax.Array  # type: ignore[assignment]
     mean: Vector
     spread: Vector  # ‖y − mean·x‖
     weight: Vector | None  # Σx²; None where that is the count.
@@ -141,7 +141,13 @@ def merge(a: Moments, b: Moments) -> Moments:
         share = _share(weight_b, weight_a + weight_b)
         gap = b.mean[i] - a.mean[i]
         mean.append(a.mean[i] + scaled(gap, share))
-        spread.append(hypot(a.spread[i], b.spread[i], scaled(gap, root(weight_a * share))))
+        if a.weight is None:
+            # The same term from the new mean, so that a loop can overwrite the old one in place.
+            lever = jnp.where(weight_a > 0, _share(weight_b * (weight_a + weight_b), weight_a), 0)
+            term = scaled(b.mean[i] - mean[i], root(lever))
+        else:
+            term = scaled(gap, root(weight_a * share))
+        spread.append(hypot(a.spread[i], b.spread[i], term))
         weight.append(weight_a + weight_b)
     return Moments(a.count + b.count, mean, spread, None if a.weight is None else weight)
 

@@ -8,19 +8,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdiag._core import trees
+from jaxdiag._core import threefry, trees
+from jaxdiag._core.layout import stored
 from jaxdiag._core.trees import Vector
 
 _WORD = 32
 _SIGN_BIT = np.uint32(0x8000_0000)
 _ONE = np.uint32(0x3F80_0000)  # The bits of 1.0 in float32.
-_SMALL_LEAF = 4096
 
 
-def signs(key: jax.Array, shapes: Sequence[tuple[int, ...]]) -> Vector:
-    """Independent float32 signs, 32 to a random word."""
+def signs(key: jax.Array, index: jax.Array, shapes: Sequence[tuple[int, ...]]) -> Vector:
+    """The independent float32 signs of probe `index`, 32 to a random word."""
     lengths = [(-(-math.prod(shape) // _WORD),) for shape in shapes]
-    words = jax.random.bits(key, (sum(n for (n,) in lengths),), jnp.uint32)
+    words = stored(lambda: threefry.words(key, index, sum(n for (n,) in lengths)))
     shifts = jnp.arange(_WORD, dtype=jnp.uint32)[None, :]
 
     def unpack(words: jax.Array, shape: tuple[int, ...]) -> jax.Array:
@@ -38,7 +38,7 @@ def entries(
     dtype: Any,
 ) -> Vector:
     """Independent entries from `sample`. Small leaves share one call, which compiles faster."""
-    small = [shape for shape in shapes if math.prod(shape) < _SMALL_LEAF]
+    small = [shape for shape in shapes if math.prod(shape) < trees.SMALL_LEAF]
     if len(small) == len(shapes):
         return trees.split(sample(key, (sum(map(math.prod, small)),), dtype), small)
     pooled = iter(entries(sample, jax.random.fold_in(key, len(shapes)), small, dtype))
@@ -48,7 +48,8 @@ def entries(
     ]
 
 
-def normals(key: jax.Array, space: trees.Space) -> Vector:
-    """Real standard normal entries, in the types of `space`."""
+def normals(key: jax.Array, index: jax.Array, space: trees.Space) -> Vector:
+    """The real standard normal entries of probe `index`, in the types of `space`."""
     dtype = trees.real_dtype(trees.wide_dtype(*(spec.dtype for spec in space.specs)))
+    key = jax.random.fold_in(key, index)
     return space.cast(entries(jax.random.normal, key, space.shapes, dtype))

@@ -6,17 +6,17 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax.extend import core
 
-from jaxdiag._core import checks, moments
+from jaxdiag._core import checks, moments, trees
 from jaxdiag._core.batching import default_batch_size
-from jaxdiag._core.moments import Moments
+from jaxdiag._core.compiled import traced
+from jaxdiag._core.layout import stored, zeros
 from jaxdiag._core.trees import PyTree
 
 State = TypeVar("State")
 Progress = Callable[[int, int], Any]
 
-_MAX_PROBES = 256  # Matrix products gain nothing from wider batches.
+MAX_PROBES = 256  # Matrix products gain nothing from wider batches.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,17 +33,19 @@ class Schedule:
         if self.progress is not None:
             checks.function("progress", self.progress, "It is called as `progress(done, total)`.")
 
-    def report(self, done: Any, total: int) -> None:
+    def report(self, done: Any, total: int, state: PyTree) -> None:
         if self.progress is None:
             return
         progress = self.progress
 
-        def call(done: Any, device: Any) -> None:
+        def call(done: Any, device: Any, _: Any) -> None:
             if device == 0:
                 progress(int(done), total)
 
         device = 0 if self.axis_name is None else jax.lax.axis_index(self.axis_name)
-        jax.debug.callback(call, done, device)
+        # Reading the state makes the callback wait for the work that it reports.
+        witness = next(filter(trees.is_inexact, jax.tree.leaves(state)))
+        jax.debug.callback(call, done, device, jax.lax.stop_gradient(witness).sum())
 
 
 def num_devices(axis_name: Any) -> int:
@@ -55,17 +57,6 @@ def num_devices(axis_name: Any) -> int:
             f"`axis_name` is {axis_name!r}, but no such axis is bound. Make the call inside "
             "`jax.shard_map` over that mesh axis, or leave `axis_name` out."
         ) from None
-
-
-def _traced(function: Callable[[Any], Any], example: PyTree) -> tuple[Any, core.ClosedJaxpr]:
-    """Runs the Python of `function` once, however many batch shapes use it afterwards."""
-    program, shapes = jax.make_jaxpr(lambda x: function(x), return_shape=True)(example)
-
-    def call(x: PyTree) -> PyTree:
-        outputs = core.jaxpr_as_fun(program)(*jax.tree.leaves(x))
-        return jax.tree.structure(shapes).unflatten(outputs)
-
-    return call, program
 
 
 def _batched(function: Callable[[Any], Any], batch: PyTree) -> PyTree:
@@ -80,25 +71,6 @@ def _batched(function: Callable[[Any], Any], batch: PyTree) -> PyTree:
     return jax.tree.map(lambda x: x[None], single)
 
 
-def _zeros(make: Callable[[], PyTree]) -> PyTree:
-    """Zeros of the type that `make` returns, sharding and varying mesh axes included."""
-    program, shapes = jax.make_jaxpr(make, return_shape=True)()
-    return jax.tree.structure(shapes).unflatten(
-        [jax.lax.full_like(aval, 0) for aval in program.out_avals]
-    )
-
-
-def _stored(make: Callable[[], PyTree], always: jax.Array) -> PyTree:
-    """`make()`, written to memory.
-
-    XLA's CPU backend otherwise fuses the unpacking of signs into each shifted read of a stencil,
-    at four times the cost. It drops optimization barriers, but cannot fuse through a branch.
-    """
-    if jax.default_backend() != "cpu":
-        return make()
-    return jax.lax.cond(always, make, lambda: _zeros(make))
-
-
 class Stream:
     """Samples 0, 1, …, count − 1, where sample k is `measure(draw(k))`."""
 
@@ -109,7 +81,7 @@ class Stream:
         count: int,
         schedule: Schedule,
         *,
-        max_batch: int = _MAX_PROBES,
+        max_batch: int = MAX_PROBES,
     ) -> None:
         self.count, self.schedule, self._draw = count, schedule, draw
         self._devices = num_devices(schedule.axis_name)
@@ -118,9 +90,10 @@ class Stream:
                 f"{count} samples cannot be shared among the {self._devices} devices of "
                 f"`axis_name` {schedule.axis_name!r}. Use a multiple of {self._devices}."
             )
-        self._measure, program = _traced(measure, draw(self._indices(0, 1)[0]))
-        size = schedule.batch_size or default_batch_size(program, max_batch)
-        self.batch_size = min(size, count // self._devices)
+        self._measure, program = traced(measure, draw(self._indices(0, 1)[0]))
+        share = count // self._devices
+        size = schedule.batch_size or default_batch_size(program, share, max_batch)
+        self.batch_size = min(size, share)
 
     def _indices(self, start: Any, size: int) -> jax.Array:
         local = jnp.arange(size, dtype=jnp.int32) + jnp.asarray(start, jnp.int32)
@@ -131,17 +104,21 @@ class Stream:
     def batch(self, start: Any, size: int) -> PyTree:
         """`size` of this device's samples, stacked along axis 0."""
         indices = self._indices(start, size)
-        drawn = _stored(lambda: _batched(self._draw, indices), indices[0] >= 0)
-        return _batched(self._measure, drawn)
+        drawn = stored(lambda: _batched(self._draw, indices))
+        return stored(lambda: _batched(self._measure, drawn))
 
     def _steps(
-        self, update: Callable[[State, PyTree, Any], State], state: State, start: Any,
-        steps: Any, size: int,
+        self,
+        update: Callable[[State, PyTree, Any], State],
+        state: State,
+        start: Any,
+        steps: Any,
+        size: int,
     ) -> State:
         def step(i: Any, state: State) -> State:
             first = start + jnp.asarray(i, jnp.int32) * size
             state = update(state, self.batch(first, size), first)
-            self.schedule.report((first + size) * self._devices, self.count)
+            self.schedule.report((first + size) * self._devices, self.count, state)
             return state
 
         if isinstance(steps, int) and steps <= 1:
@@ -155,11 +132,22 @@ class Stream:
         # A short last batch, not padding: the operator never sees a vector too many.
         return self._steps(update, state, steps * self.batch_size, min(rest, 1), rest)
 
+    def fold_between(
+        self, update: Callable[[State, PyTree, Any], State], state: State, start: Any, stop: Any
+    ) -> State:
+        """`fold` over a range of samples that is known only at run time."""
+        start, stop = start // self._devices, stop // self._devices
+        for size in sorted({self.batch_size, min(self.batch_size, 8), 1}, reverse=True):
+            steps = (stop - start) // size
+            state = self._steps(update, state, start, steps, size)
+            start = start + steps * size
+        return state
+
     def sum(self) -> PyTree:
         def add(state: PyTree, batch: PyTree, _: Any) -> PyTree:
             return jax.tree.map(lambda s, b: s + moments.batch_sum(b), state, batch)
 
-        return self.fold(add, _zeros(lambda: jax.tree.map(moments.batch_sum, self.batch(0, 1))))
+        return self.fold(add, zeros(lambda: jax.tree.map(moments.batch_sum, self.batch(0, 1))))
 
     def stack(self) -> PyTree:
         """Every sample, along axis 0."""
@@ -173,26 +161,4 @@ class Stream:
             one = self.batch(0, 1)
             return jax.tree.map(lambda x: jnp.broadcast_to(x, (self.count, *x.shape[1:])), one)
 
-        return self.fold(write, _zeros(rows))
-
-    def no_moments(self) -> Moments:
-        return _zeros(lambda: moments.summarize(self.batch(0, 1)))
-
-    def moments(self) -> Moments:
-        """The moments of all samples, for a `measure` that returns `Samples`."""
-        return self.pooled(self.fold(_absorb, self.no_moments()))
-
-    def advance(self, state: Moments, stop: jax.Array) -> Moments:
-        """Extends this device's moments until all devices together have `stop` samples."""
-        for size in sorted({self.batch_size, min(self.batch_size, 8), 1}, reverse=True):
-            steps = (stop // self._devices - state.count) // size
-            state = self._steps(_absorb, state, state.count, steps, size)
-        return state
-
-    def pooled(self, local: Moments) -> Moments:
-        axis_name = self.schedule.axis_name
-        return local if axis_name is None else moments.merge_across(local, axis_name)
-
-
-def _absorb(state: Moments, batch: moments.Samples, _: Any) -> Moments:
-    return moments.merge(state, moments.summarize(batch))
+        return self.fold(write, zeros(rows))

@@ -16,6 +16,8 @@ PyTree: TypeAlias = Any
 Vector: TypeAlias = list[jax.Array]
 """The floating-point leaves of a pytree, in order."""
 
+SMALL_LEAF = 4096  # Below this size, launching a kernel costs more than running it.
+
 
 def is_inexact(leaf: Any) -> bool:
     if hasattr(leaf, "dtype") and hasattr(leaf, "shape"):

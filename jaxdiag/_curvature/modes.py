@@ -65,7 +65,6 @@ def hessian_operator(objective: Objective, mode: str) -> Operator:
         mode,
         _ORDERS,
         lambda order: order(objective, point)([jnp.zeros_like(x) for x in point]),
-        lambda: objective.function(point),
         "loss",
     )
     return Operator(objective.space, order(objective, point), self_adjoint=True)

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxdiag._core import checks, trees
+from jaxdiag._core.compiled import traced
 from jaxdiag._core.operator import tracing
 from jaxdiag._core.trees import PyTree, Space, Vector
 
@@ -32,7 +33,11 @@ class Objective:
 
     @classmethod
     def of(
-        cls, loss: Callable[..., Any], params: PyTree, args: Any = (), has_aux: bool = False,
+        cls,
+        loss: Callable[..., Any],
+        params: PyTree,
+        args: Any = (),
+        has_aux: bool = False,
         name: str = "loss",
     ) -> "Objective":
         checks.function(name, loss)
@@ -54,12 +59,13 @@ class Objective:
                 output = output[0]
             return scalar(output, name, "Sum or average it, or pass `has_aux=True` for a pair.")
 
-        return cls(space, function)
+        return cls(space, traced(function, space.point())[0])
 
 
 def scalar(output: Any, name: str, fix: str) -> jax.Array:
     if not trees.is_inexact(output) or jnp.ndim(output) or jnp.iscomplexobj(output):
         raise TypeError(
-            f"`{name}` must return a real floating-point scalar, got {checks.describe(output)}. {fix}"
+            f"`{name}` must return a real floating-point scalar, "
+            f"got {checks.describe(output)}. {fix}"
         )
     return jnp.asarray(output)

@@ -7,10 +7,11 @@ from typing import Any
 import jax
 
 from jaxdiag._core import checks, trees
+from jaxdiag._core.average import Average
 from jaxdiag._core.estimate import Estimate, Law, from_moments
 from jaxdiag._core.moments import Moments, Samples
 from jaxdiag._core.operator import Operator
-from jaxdiag._core.stream import Schedule, Stream
+from jaxdiag._core.stream import Schedule
 from jaxdiag._core.trees import Space, Vector
 
 
@@ -25,7 +26,9 @@ class Request:
 
     @classmethod
     def of(cls, key: Any, num_probes: Any, schedule: Schedule, summed: bool = False) -> "Request":
-        return cls(checks.key(key), checks.optional_count("num_probes", num_probes), schedule, summed)
+        return cls(
+            checks.key(key), checks.optional_count("num_probes", num_probes), schedule, summed
+        )
 
     def budget(self, method: "Method") -> int:
         if self.num_probes is None:
@@ -66,7 +69,11 @@ class Method(abc.ABC):
             law = law if law in ("exact", "sparse") else "approximate"
             source, roundoff = f"{source} (trace)", (max(roundoff),)
         return from_moments(
-            found, None if request.summed else space, law=law, source=source, roundoff=roundoff,
+            found,
+            None if request.summed else space,
+            law=law,
+            source=source,
+            roundoff=roundoff,
             num_probes=num_probes,
         )
 
@@ -75,23 +82,23 @@ class Probing(Method):
     """The mean of conj(z)∘Az over independent probes z."""
 
     @abc.abstractmethod
-    def _draw(self, key: jax.Array, space: Space) -> Vector: ...
+    def _draw(self, key: jax.Array, index: jax.Array, space: Space) -> Vector: ...
 
     def _samples(self, probe: Vector, image: Vector) -> Samples:
         return Samples([trees.times(z.conj(), y) for z, y in zip(probe, image, strict=True)])
 
-    def _stream(self, operator: Operator, request: Request) -> Stream:
+    def _average(self, operator: Operator, request: Request) -> Average:
         def draw(index: jax.Array) -> Vector:
-            return self._draw(jax.random.fold_in(request.key, index), operator.space)
+            return self._draw(request.key, index, operator.space)
 
         def measure(probe: Vector) -> Samples:
             samples = self._samples(probe, operator.apply(probe))
             return samples._replace(y=request.reduce(samples.y))
 
-        return Stream(draw, measure, request.budget(self), request.schedule)
+        return Average(draw, measure, request.budget(self), request.schedule)
 
     def _estimate(self, operator: Operator, request: Request) -> Estimate:
-        return self._result(self._stream(operator, request).moments(), operator.space, request)
+        return self._result(self._average(operator, request).run(), operator.space, request)
 
 
 def check_method(method: Any) -> Method:
@@ -99,6 +106,7 @@ def check_method(method: Any) -> Method:
         raise TypeError(f"`method` is a class. Call it: `method={method.__name__}(...)`.")
     if not isinstance(method, Method):
         raise TypeError(
-            f"`method` must be a value such as `jaxdiag.Rademacher()`, got {checks.describe(method)}."
+            f"`method` must be a value such as `jaxdiag.Rademacher()`, "
+            f"got {checks.describe(method)}."
         )
     return method

@@ -37,8 +37,8 @@ class CustomProbes(Probing):
     def __post_init__(self) -> None:
         checks.function("sample", self.sample, "It is called as `sample(key, shape, dtype)`.")
 
-    def _draw(self, key: jax.Array, space: Space) -> Vector:
-        keys = jax.random.split(key, len(space.specs))
+    def _draw(self, key: jax.Array, index: jax.Array, space: Space) -> Vector:
+        keys = jax.random.split(jax.random.fold_in(key, index), len(space.specs))
         drawn = [self.sample(k, s.shape, s.dtype) for k, s in zip(keys, space.specs, strict=True)]
         drawn = space.vector(space.result(drawn), "The output of `sample`")
         for z, spec in zip(drawn, space.specs, strict=True):

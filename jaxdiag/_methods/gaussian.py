@@ -23,5 +23,5 @@ class Gaussian(Probing):
 
     __module__ = "jaxdiag"
 
-    def _draw(self, key: jax.Array, space: Space) -> Vector:
-        return probes.normals(key, space)
+    def _draw(self, key: jax.Array, index: jax.Array, space: Space) -> Vector:
+        return probes.normals(key, index, space)

@@ -33,14 +33,15 @@ class NormalizedGaussian(Probing):
     def _law(self) -> Law:
         return "normal"
 
-    def _draw(self, key: jax.Array, space: Space) -> Vector:
-        return probes.normals(key, space)
+    def _draw(self, key: jax.Array, index: jax.Array, space: Space) -> Vector:
+        return probes.normals(key, index, space)
 
     def _samples(self, probe: Vector, image: Vector) -> Samples:
-        return Samples(list(map(trees.widen, image, probe)), [z.real for z in probe])
+        y, x = list(map(trees.widen, image, probe)), map(trees.widen, probe, image)
+        return Samples(y, [z.real for z in x])
 
     def _estimate(self, operator: Operator, request: Request) -> Estimate:
-        found = self._stream(operator, dataclasses.replace(request, summed=False)).moments()
+        found = self._average(operator, dataclasses.replace(request, summed=False)).run()
         return self._result(_summed(found) if request.summed else found, operator.space, request)
 
 

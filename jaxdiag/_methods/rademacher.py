@@ -28,5 +28,5 @@ class Rademacher(Probing):
     def _law(self) -> Law:
         return "signs"
 
-    def _draw(self, key: jax.Array, space: Space) -> Vector:
-        return space.cast(probes.signs(key, space.shapes))
+    def _draw(self, key: jax.Array, index: jax.Array, space: Space) -> Vector:
+        return space.cast(probes.signs(key, index, space.shapes))

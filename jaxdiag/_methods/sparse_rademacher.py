@@ -11,8 +11,8 @@ from jaxdiag._core import checks, probes
 from jaxdiag._core.estimate import Law
 from jaxdiag._core.moments import Samples
 from jaxdiag._core.trees import Space, Vector
-from jaxdiag._methods.rademacher import Rademacher
 from jaxdiag._methods.base import Probing
+from jaxdiag._methods.rademacher import Rademacher
 
 _LEVELS = 2**31  # One bit of a word is the sign; the others decide whether the entry is kept.
 
@@ -52,9 +52,10 @@ class SparseRademacher(Probing):
     def _kept_levels(self) -> int:
         return max(round(_LEVELS / self.s), 1)
 
-    def _draw(self, key: jax.Array, space: Space) -> Vector:
+    def _draw(self, key: jax.Array, index: jax.Array, space: Space) -> Vector:
         if self.s == 1:
-            return Rademacher()._draw(key, space)
+            return Rademacher()._draw(key, index, space)
+        key = jax.random.fold_in(key, index)
         words = probes.entries(jax.random.bits, key, space.shapes, jnp.uint32)
         kept = np.uint32(self._kept_levels)
         return space.cast(

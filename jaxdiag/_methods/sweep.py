@@ -11,7 +11,11 @@ from jaxdiag._core.trees import Space, Vector
 
 
 def sweep(
-    apply: Callable[[Vector], Vector], space: Space, classes: Vector, count: int, signs: Vector,
+    apply: Callable[[Vector], Vector],
+    space: Space,
+    classes: Vector,
+    count: int,
+    signs: Vector,
     schedule: Schedule,
 ) -> Vector:
     """Σ_c z_c∘A·z_c, where z_c is `signs` on the entries of class c and 0 elsewhere."""

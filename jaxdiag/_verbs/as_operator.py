@@ -41,7 +41,8 @@ def as_operator(A: Any) -> tuple[Matvec, PyTree]:
         )
     _check_square(A.shape)
     inexact = jnp.issubdtype(A.dtype, jnp.inexact)
-    like = jax.ShapeDtypeStruct(A.shape[:1], jnp.result_type(A.dtype if inexact else float))
+    dtype = jax.dtypes.canonicalize_dtype(A.dtype if inexact else float)
+    like = jax.ShapeDtypeStruct(A.shape[:1], dtype)
     if isinstance(A, scipy.sparse.linalg.LinearOperator):
         return _on_host(A, like), like
     if scipy.sparse.issparse(A):

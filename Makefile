@@ -1,0 +1,35 @@
+# Each target installs what it needs into $(VENV) first.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint bench figures wheel-test
+.PRECIOUS: $(VENV)/.%-installed
+
+demo: $(VENV)/.demo-installed
+	@$(BIN)/python -m examples.demo
+
+test: $(VENV)/.test-installed
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+
+lint: $(VENV)/.test-installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: $(VENV)/.bench-installed
+	$(BIN)/python -m benchmarks
+
+figures: $(VENV)/.examples-installed
+	$(BIN)/python -m examples
+
+wheel-test:
+	bash .ci/install-test $(PYTHON)
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "jaxdiag needs Python 3.11 or later: set PYTHON.")'
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.%-installed: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[$*]'
+	@touch $@

@@ -1,0 +1,32 @@
+"""JAX's default generator, Threefry-2x32, written as plain array arithmetic.
+
+JAX runs its rounds as a loop over memory on the CPU. Unrolled, they fuse into one pass, and can
+be addressed by any pair of counters, with no key to derive for each sample.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+_PARITY = np.uint32(0x1BD11BDA)
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+
+
+def block(key: jax.Array, high: jax.Array, low: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Two independent random words for each pair of uint32 counters."""
+    first, second = jax.random.key_data(key)
+    schedule = (first, second, first ^ second ^ _PARITY)
+    a, b = high + first, low + second
+    for group in range(5):
+        for bits in _ROTATIONS[group % 2]:
+            a = a + b
+            b = ((b << bits) | (b >> (32 - bits))) ^ a
+        a = a + schedule[(group + 1) % 3]
+        b = b + (schedule[(group + 2) % 3] + (group + 1))
+    return a, b
+
+
+def words(key: jax.Array, index: jax.Array, count: int) -> jax.Array:
+    """The `count` random words of sample `index`."""
+    a, b = block(key, index.astype(jnp.uint32), jnp.arange(count, dtype=jnp.uint32))
+    return a ^ b

@@ -1,0 +1,86 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+
+KEY = jax.random.key(0)
+M = np.array([[2.0, 1.0, 0.0], [1.0, 3.0, 1.0], [0.0, 1.0, 4.0]], np.float32)
+
+
+def keys(count, seed=1):
+    return jax.random.split(jax.random.key(seed), count)
+
+
+def matvec_of(A):
+    return lambda v: jnp.asarray(A, v.dtype) @ v
+
+
+def flat(tree):
+    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
+
+
+def flat_rows(tree):
+    """One row for each run of a vmapped result."""
+    return np.hstack([np.reshape(leaf, (len(leaf), -1)) for leaf in jax.tree.leaves(tree)])
+
+
+def off_diagonal_squares(A):
+    return (np.abs(A - np.diag(np.diag(A))) ** 2).sum(1)
+
+
+def dense_hessian(loss, params):
+    point, unravel = ravel_pytree(params)
+    return np.asarray(jax.jit(jax.hessian(lambda x: loss(unravel(x))))(point))
+
+
+def assert_close(actual, expected, rtol=1e-5):
+    """Compares pytrees, relative to the largest expected entry."""
+    actual, expected = flat(actual), flat(expected)
+    scale = np.max(np.abs(expected[np.isfinite(expected)]), initial=0)
+    np.testing.assert_allclose(actual, expected, rtol=0, atol=rtol * scale)
+
+
+def assert_mean(runs, expected, sigmas=4.5, rounding=1e-5):
+    """The runs along axis 0 average to `expected`, within their own standard error."""
+    runs = np.asarray(runs, np.result_type(runs.dtype, np.float64))
+    allowed = sigmas * runs.std(0, ddof=1) / np.sqrt(len(runs)) + rounding * np.abs(expected).max()
+    np.testing.assert_array_less(np.abs(runs.mean(0) - expected), allowed + 1e-300)
+
+
+def assert_within_errors(estimate, expected, sigmas=5, rounding=1e-5):
+    allowed = sigmas * flat(estimate.stderr) + rounding * np.abs(expected).max()
+    assert np.isfinite(allowed).all()
+    np.testing.assert_array_less(np.abs(flat(estimate.value) - expected), allowed + 1e-300)
+
+
+def assert_rate_at_most(misses, delta):
+    assert np.mean(misses) <= delta + 4 * np.sqrt(delta * (1 - delta) / len(misses))
+
+
+def temporary_bytes(function, *args):
+    return jax.jit(function).lower(*args).compile().memory_analysis().temp_size_in_bytes
+
+
+class Counted:
+    """Counts the vectors that pass through, at run time."""
+
+    def __init__(self):
+        self.vectors = 0
+
+    def __call__(self, v):
+        def note(batch):
+            self.vectors += batch.size // v.size
+            return np.asarray(batch)
+
+        like = jax.ShapeDtypeStruct(v.shape, v.dtype)
+        return jax.pure_callback(note, like, v, vmap_method="expand_dims")
+
+
+def paper_matrix(number, theta, n=100):
+    """The paper's three test matrices."""
+    if number == 1:
+        return np.eye(n) + theta
+    if number == 2:
+        x = np.exp(-np.arange(1, n + 1) * (1 - theta))
+        return np.outer(x, x) / (x @ x)
+    return np.eye(n) + theta * (np.eye(n, k=1) + np.eye(n, k=-1))
