@@ -1,5 +1,6 @@
 """Diagonals of matrices that are known only through their products with vectors."""
 
+from jaxdiag import bounds
 from jaxdiag._core.estimate import Estimate
 from jaxdiag._core.merge import merge
 from jaxdiag._curvature.hessian import hessian_diagonal, hessian_matvec
@@ -9,6 +10,7 @@ from jaxdiag._methods.gaussian import Gaussian
 from jaxdiag._methods.normalized_gaussian import NormalizedGaussian
 from jaxdiag._methods.rademacher import Rademacher
 from jaxdiag._methods.sparse_rademacher import SparseRademacher
+from jaxdiag._verbs.adaptive import adaptive_diagonal
 from jaxdiag._verbs.as_operator import as_operator
 from jaxdiag._verbs.diagonal import diagonal, trace
 
@@ -22,7 +24,9 @@ __all__ = [
     "NormalizedGaussian",
     "Rademacher",
     "SparseRademacher",
+    "adaptive_diagonal",
     "as_operator",
+    "bounds",
     "diagonal",
     "hessian_diagonal",
     "hessian_matvec",

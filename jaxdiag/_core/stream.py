@@ -17,6 +17,7 @@ State = TypeVar("State")
 Progress = Callable[[int, int], Any]
 
 MAX_PROBES = 256  # Matrix products gain nothing from wider batches.
+SHORT_BATCH = 8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -137,7 +138,8 @@ class Stream:
     ) -> State:
         """`fold` over a range of samples that is known only at run time."""
         start, stop = start // self._devices, stop // self._devices
-        for size in sorted({self.batch_size, min(self.batch_size, 8), 1}, reverse=True):
+        short = min(self.batch_size, SHORT_BATCH)
+        for size in sorted({self.batch_size // short * short, short, 1}, reverse=True):
             steps = (stop - start) // size
             state = self._steps(update, state, start, steps, size)
             start = start + steps * size

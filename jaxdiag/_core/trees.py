@@ -1,6 +1,7 @@
 """Pytrees as vectors: the floating-point leaves vary, and the rest are held fixed."""
 
 import dataclasses
+import functools
 import itertools
 import math
 from collections.abc import Iterable, Sequence
@@ -58,6 +59,10 @@ def total(leaves: Sequence[jax.Array]) -> jax.Array:
     """The sum of every entry."""
     dtype = wide_dtype(*(leaf.dtype for leaf in leaves))
     return jnp.sum(jnp.stack([jnp.sum(leaf.astype(dtype)) for leaf in leaves]))
+
+
+def all_finite(leaves: Sequence[jax.Array]) -> jax.Array:
+    return functools.reduce(jnp.logical_and, [jnp.isfinite(leaf).all() for leaf in leaves])
 
 
 def offsets(sizes: Iterable[int]) -> list[int]:
@@ -179,3 +184,6 @@ class Space:
                 for spec, start in zip(self.specs, edges, strict=False)
             ]
         )
+
+    def unit_vector(self, k: jax.Array) -> Vector:
+        return self.cast([position == k for position in self.positions()])

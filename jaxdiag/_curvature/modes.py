@@ -36,14 +36,11 @@ def _forward_over_forward(objective: Objective, point: Vector) -> Product:
     """Costs n passes a product, but is the only order that `while_loop` allows."""
     space = objective.space
 
-    def unit_vector(k: jax.Array) -> Vector:
-        return space.cast([position == k for position in space.positions()])
-
     def product(v: Vector) -> Vector:
         def entry(e: Vector) -> jax.Array:
             return jax.jvp(_slope(objective, v), (point,), (e,))[1]
 
-        flat = Stream(unit_vector, entry, space.size, Schedule()).stack()
+        flat = Stream(space.unit_vector, entry, space.size, Schedule()).stack()
         return space.cast(trees.split(flat, space.shapes))
 
     return product

@@ -11,7 +11,7 @@ from jaxdiag._core.average import Average
 from jaxdiag._core.estimate import Estimate, Law, from_moments
 from jaxdiag._core.moments import Moments, Samples
 from jaxdiag._core.operator import Operator
-from jaxdiag._core.stream import Schedule
+from jaxdiag._core.stream import MAX_PROBES, Schedule
 from jaxdiag._core.trees import Space, Vector
 
 
@@ -87,7 +87,9 @@ class Probing(Method):
     def _samples(self, probe: Vector, image: Vector) -> Samples:
         return Samples([trees.times(z.conj(), y) for z, y in zip(probe, image, strict=True)])
 
-    def _average(self, operator: Operator, request: Request) -> Average:
+    def _average(
+        self, operator: Operator, request: Request, max_batch: int = MAX_PROBES
+    ) -> Average:
         def draw(index: jax.Array) -> Vector:
             return self._draw(request.key, index, operator.space)
 
@@ -95,7 +97,7 @@ class Probing(Method):
             samples = self._samples(probe, operator.apply(probe))
             return samples._replace(y=request.reduce(samples.y))
 
-        return Average(draw, measure, request.budget(self), request.schedule)
+        return Average(draw, measure, request.budget(self), request.schedule, max_batch=max_batch)
 
     def _estimate(self, operator: Operator, request: Request) -> Estimate:
         return self._result(self._average(operator, request).run(), operator.space, request)

@@ -30,7 +30,7 @@ def as_operator(A: Any) -> tuple[Matvec, PyTree]:
     """
     lineax = sys.modules.get("lineax")  # An operator of its type implies that it is imported.
     if lineax is not None and isinstance(A, lineax.AbstractLinearOperator):
-        _check_square((A.out_size(), A.in_size()))
+        check_square((A.out_size(), A.in_size()))
         return A.mv, A.in_structure()
     if isinstance(A, list | tuple | np.matrix):
         A = np.asarray(A)
@@ -39,7 +39,7 @@ def as_operator(A: Any) -> tuple[Matvec, PyTree]:
             f"`A` must be a dense or sparse matrix, or a SciPy or lineax operator, got "
             f"{checks.describe(A)}. A function needs no conversion: pass it as `matvec`."
         )
-    _check_square(A.shape)
+    check_square(A.shape)
     inexact = jnp.issubdtype(A.dtype, jnp.inexact)
     dtype = jax.dtypes.canonicalize_dtype(A.dtype if inexact else float)
     like = jax.ShapeDtypeStruct(A.shape[:1], dtype)
@@ -53,7 +53,7 @@ def as_operator(A: Any) -> tuple[Matvec, PyTree]:
     return lambda v: matrix @ v, like
 
 
-def _check_square(shape: tuple[int, ...]) -> None:
+def check_square(shape: tuple[int, ...]) -> None:
     if len(shape) != 2 or shape[0] != shape[1] or shape[0] == 0:
         raise ValueError(f"`A` must be a non-empty square matrix, got shape {tuple(shape)}.")
 
