@@ -1,6 +1,6 @@
 """Diagonals of matrices that are known only through their products with vectors."""
 
-from jaxdiag import bounds
+from jaxdiag import bounds, plot
 from jaxdiag._core.estimate import Estimate
 from jaxdiag._core.merge import merge
 from jaxdiag._curvature.hessian import hessian_diagonal, hessian_matvec
@@ -10,6 +10,10 @@ from jaxdiag._methods.gaussian import Gaussian
 from jaxdiag._methods.normalized_gaussian import NormalizedGaussian
 from jaxdiag._methods.rademacher import Rademacher
 from jaxdiag._methods.sparse_rademacher import SparseRademacher
+from jaxdiag._sensitivity.dgsm import dgsm, dgsm_from_samples
+from jaxdiag._sensitivity.distribution import FromQuantile
+from jaxdiag._sensitivity.families import LogNormal, Normal, Triangular, TruncatedNormal, Uniform
+from jaxdiag._sensitivity.result import Sensitivity
 from jaxdiag._verbs.adaptive import adaptive_diagonal
 from jaxdiag._verbs.as_operator import as_operator
 from jaxdiag._verbs.diagonal import diagonal, trace
@@ -20,16 +24,26 @@ __all__ = [
     "CustomProbes",
     "Estimate",
     "Exact",
+    "FromQuantile",
     "Gaussian",
+    "LogNormal",
+    "Normal",
     "NormalizedGaussian",
     "Rademacher",
+    "Sensitivity",
     "SparseRademacher",
+    "Triangular",
+    "TruncatedNormal",
+    "Uniform",
     "adaptive_diagonal",
     "as_operator",
     "bounds",
+    "dgsm",
+    "dgsm_from_samples",
     "diagonal",
     "hessian_diagonal",
     "hessian_matvec",
     "merge",
+    "plot",
     "trace",
 ]

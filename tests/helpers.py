@@ -74,13 +74,3 @@ class Counted:
 
         like = jax.ShapeDtypeStruct(v.shape, v.dtype)
         return jax.pure_callback(note, like, v, vmap_method="expand_dims")
-
-
-def paper_matrix(number, theta, n=100):
-    """The paper's three test matrices."""
-    if number == 1:
-        return np.eye(n) + theta
-    if number == 2:
-        x = np.exp(-np.arange(1, n + 1) * (1 - theta))
-        return np.outer(x, x) / (x @ x)
-    return np.eye(n) + theta * (np.eye(n, k=1) + np.eye(n, k=-1))

@@ -11,8 +11,9 @@ import scipy.stats
 from jax.experimental import sparse
 
 import jaxdiag as jd
+from examples.paper import matrix as paper_matrix
 from jaxdiag import bounds
-from tests.helpers import M, assert_rate_at_most, keys, matvec_of, paper_matrix
+from tests.helpers import M, assert_rate_at_most, keys, matvec_of
 
 METHODS = [
     jd.Rademacher(), jd.SparseRademacher(1.5), jd.SparseRademacher(3), jd.Gaussian(),

@@ -2,10 +2,16 @@
 
 import pytest
 
-from examples import demo
+from examples import demo, epidemic
 
 
 def test_demo():
     for error, reported, covered in demo.main(hidden=16):
         assert reported == pytest.approx(error, rel=0.3)
         assert covered > 0.9
+
+
+def test_epidemic():
+    result = epidemic.analyse(256)
+    assert result.num_invalid == 0
+    assert result.sobol_lower["contact_rate"] > result.sobol_upper["immune"]

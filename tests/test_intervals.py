@@ -5,6 +5,7 @@ import pytest
 import scipy.stats
 
 import jaxdiag as jd
+from examples.paper import matrix as paper_matrix
 from jaxdiag._core.quantiles import student_quantile
 from tests.helpers import (
     KEY,
@@ -14,7 +15,6 @@ from tests.helpers import (
     assert_rate_at_most,
     keys,
     matvec_of,
-    paper_matrix,
 )
 
 PROVEN = [jd.Rademacher(), jd.NormalizedGaussian()]

@@ -1,44 +1,18 @@
 """The running moments of a stream of samples."""
 
-import collections
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 
-from jaxdiag._core import moments, trees
+from jaxdiag._core import moments
 from jaxdiag._core.layout import zeros
 from jaxdiag._core.moments import Moments, Samples
+from jaxdiag._core.packing import packing
 from jaxdiag._core.stream import MAX_PROBES, Schedule, Stream
-from jaxdiag._core.trees import PyTree, Vector
+from jaxdiag._core.trees import PyTree
 
-
-class _Packing:
-    """Joins the small leaves of each dtype, so that many of them cost one set of kernels."""
-
-    def __init__(self, leaves: Vector) -> None:
-        groups = collections.defaultdict(list)
-        for i, leaf in enumerate(leaves):
-            # With several devices a leaf may be sharded, and joining it would gather it.
-            small = leaf.size < trees.SMALL_LEAF and jax.device_count() == 1
-            groups[leaf.dtype.name if small else i].append(i)
-        self._groups = list(groups.values())
-        self._shapes = [leaf.shape for leaf in leaves]
-
-    def pack(self, leaves: Vector) -> Vector:
-        def joined(group: list[int]) -> jax.Array:
-            parts = [jnp.broadcast_to(leaves[i], self._shapes[i]).ravel() for i in group]
-            return jnp.concatenate(parts)
-
-        return [joined(group) if group[1:] else leaves[group[0]] for group in self._groups]
-
-    def unpack(self, packed: Vector) -> Vector:
-        leaves: dict[int, jax.Array] = {}
-        for group, array in zip(self._groups, packed, strict=True):
-            parts = trees.split(array, [self._shapes[i] for i in group]) if group[1:] else [array]
-            leaves.update(zip(group, parts, strict=True))
-        return [leaves[i] for i in range(len(leaves))]
+_WIDE_BATCH = 4096
 
 
 class Average:
@@ -54,14 +28,14 @@ class Average:
         max_batch: int = MAX_PROBES,
     ) -> None:
         def packed(drawn: PyTree) -> Samples:
-            y, x = measure(drawn)
-            self._packing = _Packing(y)
-            return Samples(self._packing.pack(y), x and self._packing.pack(x))
+            y, x, flag = measure(drawn)
+            self._packing = packing(y, wide_batch=min(max_batch, count) > _WIDE_BATCH)
+            return Samples(self._packing.pack(y), x and self._packing.pack(x), flag)
 
         self._stream = Stream(draw, packed, count, schedule, max_batch=max_batch)
 
-    def run(self) -> Moments:
-        return self.read(self._stream.fold(_absorb, self.start()))
+    def run(self, first: Any = 0, count: int | None = None) -> Moments:
+        return self.read(self._stream.fold(_absorb, self.start(), first, count))
 
     def start(self) -> Moments:
         return zeros(lambda: moments.summarize(self._stream.batch(0, 1)))
@@ -72,9 +46,11 @@ class Average:
 
     def read(self, state: Moments) -> Moments:
         """The moments of every device's samples, one for each leaf of a sample."""
-        count, mean, spread, weight = moments.merge_all([state], self._stream.schedule.axis_name)
+        count, mean, spread, weight, flagged = moments.merge_all(
+            [state], self._stream.schedule.axis_name
+        )
         unpack = self._packing.unpack
-        return Moments(count, unpack(mean), unpack(spread), weight and unpack(weight))
+        return Moments(count, unpack(mean), unpack(spread), weight and unpack(weight), flagged)
 
 
 def _absorb(state: Moments, batch: Samples, _: Any) -> Moments:

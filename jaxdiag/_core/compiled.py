@@ -11,6 +11,7 @@ from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
@@ -97,6 +98,7 @@ def traced(
 
     def call(*args: Any) -> Result:
         outputs = core.jaxpr_as_fun(program)(*jax.tree.leaves(args))
-        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+        # A constant output comes back as a Python number.
+        return jax.tree.unflatten(jax.tree.structure(shapes), map(jnp.asarray, outputs))
 
     return call, program

@@ -73,8 +73,21 @@ class Estimate:
         >>> bool(jnp.all((low < jnp.diag(A)) & (jnp.diag(A) < high))), est.proven
         (True, True)
         """
-        widths = half_widths(self, checks.probability("delta", delta), simultaneous)
-        return around(self.value, widths)
+        return around(
+            self.value, self._half_widths(checks.probability("delta", delta), simultaneous)
+        )
+
+    def _half_widths(self, delta: Any, simultaneous: bool) -> Vector:
+        return half_widths(
+            self.value,
+            self.stderr,
+            self._count,
+            self._looks,
+            delta,
+            simultaneous=simultaneous,
+            law=self._law,
+            roundoff=self._roundoff,
+        )
 
     @property
     def _cost(self) -> jax.Array:
@@ -101,35 +114,25 @@ def around(value: PyTree, widths: Vector) -> tuple[PyTree, PyTree]:
     return shifted(-1), shifted(1)
 
 
-def half_widths(estimate: Estimate, delta: Any, simultaneous: bool) -> Vector:
-    if jnp.ndim(estimate._count):  # A result of vmap or scan holds one estimate per index.
-        return jax.vmap(lambda one: half_widths(one, delta, simultaneous))(estimate)
-    values = jax.tree.leaves(estimate.value)
-    parts = [2 if is_complex(value) else 1 for value in values]
-    shares = sum(p * v.size for p, v in zip(parts, values, strict=True))
-    errors = jax.tree.leaves(estimate.stderr)
-    return _half_widths(
-        values,
-        errors,
-        estimate._count,
-        estimate._looks,
-        delta / float(shares if simultaneous else max(parts)),
-        law=estimate._law,
-        roundoff=estimate._roundoff,
-    )
-
-
-@jax.jit(static_argnames=("law", "roundoff"))
-def _half_widths(
-    values: Vector,
-    errors: Vector,
+@jax.jit(static_argnames=("simultaneous", "law", "roundoff"))
+def half_widths(
+    value: PyTree,
+    stderr: PyTree,
     count: jax.Array,
     looks: jax.Array,
     delta: Any,
     *,
+    simultaneous: bool,
     law: Law,
     roundoff: tuple[float, ...],
 ) -> Vector:
+    if count.ndim:  # A result of vmap or scan holds one estimate per index.
+        one = functools.partial(half_widths, simultaneous=simultaneous, law=law, roundoff=roundoff)
+        return jax.vmap(one, (0, 0, 0, 0, None))(value, stderr, count, looks, delta)
+    values, errors = jax.tree.leaves(value), jax.tree.leaves(stderr)
+    parts = [2 if is_complex(x) else 1 for x in values]
+    shares = sum(p * x.size for p, x in zip(parts, values, strict=True))
+    delta = delta / float(shares if simultaneous else max(parts))
     dtype = jnp.result_type(float)
     n = count.astype(dtype)
     delta = jnp.asarray(delta, dtype) / looks.astype(dtype)

@@ -21,6 +21,7 @@ class Samples(NamedTuple):
 
     y: Vector
     x: Vector | None = None
+    flag: jax.Array | None = None  # Samples to count exactly, which a float sum would not do.
 
 
 class Moments(NamedTuple):
@@ -28,6 +29,7 @@ class Moments(NamedTuple):
     mean: Vector
     spread: Vector  # ‖y − mean·x‖
     weight: Vector | None  # Σx²; None where that is the count.
+    flagged: jax.Array | None = None
 
     def weights(self) -> Vector:
         if self.weight is not None:
@@ -127,11 +129,12 @@ def summarize(batch: Samples) -> Moments:
     """The moments of samples that are stacked along axis 0."""
     count = jnp.int32(len(batch.y[0]))
     y = [widen(leaf) for leaf in batch.y]
+    flagged = None if batch.flag is None else jnp.sum(batch.flag, dtype=jnp.int32)
     if batch.x is None:
         mean, spread = map(list, zip(*map(_average, y), strict=True))
-        return Moments(count, mean, spread, None)
+        return Moments(count, mean, spread, None, flagged)
     mean, spread, weight = map(list, zip(*map(_regress, y, batch.x), strict=True))
-    return Moments(count, mean, spread, weight)
+    return Moments(count, mean, spread, weight, flagged)
 
 
 def merge(a: Moments, b: Moments) -> Moments:
@@ -149,7 +152,8 @@ def merge(a: Moments, b: Moments) -> Moments:
             term = scaled(gap, root(weight_a * share))
         spread.append(hypot(a.spread[i], b.spread[i], term))
         weight.append(weight_a + weight_b)
-    return Moments(a.count + b.count, mean, spread, None if a.weight is None else weight)
+    flagged = jax.tree.map(jnp.add, a.flagged, b.flagged)
+    return Moments(a.count + b.count, mean, spread, a.weight and weight, flagged)
 
 
 def merge_across(local: Moments, axis_name: Any) -> Moments:
@@ -161,8 +165,8 @@ def merge_across(local: Moments, axis_name: Any) -> Moments:
         residual = hypot(local.spread[i], scaled(local.mean[i] - mean[i], root(own)))
         unit, inverse = unit_and_inverse(jax.lax.psum(residual, axis_name))
         spread.append(unit * root(jax.lax.psum((residual * inverse) ** 2, axis_name)))
-    count = jax.lax.psum(local.count, axis_name)
-    return Moments(count, mean, spread, None if local.weight is None else weight)
+    count, flagged = jax.lax.psum((local.count, local.flagged), axis_name)
+    return Moments(count, mean, spread, local.weight and weight, flagged)
 
 
 def merge_all(parts: list[Moments], axis_name: Any = None) -> Moments:

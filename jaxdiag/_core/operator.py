@@ -64,3 +64,18 @@ def tracing(name: str) -> Iterator[None]:
             "input. Write it with `jax.numpy` and `jax.lax`. A NumPy or SciPy matvec can be "
             "wrapped in a `scipy.sparse.linalg.LinearOperator` and given to `as_operator`."
         ) from error
+
+
+@contextlib.contextmanager
+def unbatched(name: str, unit: str) -> Iterator[None]:
+    """`tracing`, for a function that users are apt to write for a whole batch."""
+    with tracing(name):
+        try:
+            yield
+        except jax.errors.JAXTypeError:
+            raise
+        except (IndexError, TypeError, ValueError) as error:
+            raise ValueError(
+                f"`{name}` is called with one {unit}, with no batch axis, and failed: {error}\n"
+                "If it expects a batch, wrap it so that it is given `x[None]` and returns `[0]`."
+            ) from error

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from jaxdiag._core.layout import stored, zeros
 from jaxdiag._core.trees import PyTree
 
 State = TypeVar("State")
+Update: TypeAlias = Callable[[State, PyTree, Any], State]
 Progress = Callable[[int, int], Any]
 
 MAX_PROBES = 256  # Matrix products gain nothing from wider batches.
@@ -86,15 +87,18 @@ class Stream:
     ) -> None:
         self.count, self.schedule, self._draw = count, schedule, draw
         self._devices = num_devices(schedule.axis_name)
+        share = self._share(count)
+        self._measure, program = traced(measure, draw(self._indices(0, 1)[0]))
+        size = schedule.batch_size or default_batch_size(program, share, max_batch)
+        self.batch_size = min(size, share)
+
+    def _share(self, count: int) -> int:
         if count % self._devices:
             raise ValueError(
                 f"{count} samples cannot be shared among the {self._devices} devices of "
-                f"`axis_name` {schedule.axis_name!r}. Use a multiple of {self._devices}."
+                f"`axis_name` {self.schedule.axis_name!r}. Use a multiple of {self._devices}."
             )
-        self._measure, program = traced(measure, draw(self._indices(0, 1)[0]))
-        share = count // self._devices
-        size = schedule.batch_size or default_batch_size(program, share, max_batch)
-        self.batch_size = min(size, share)
+        return count // self._devices
 
     def _indices(self, start: Any, size: int) -> jax.Array:
         local = jnp.arange(size, dtype=jnp.int32) + jnp.asarray(start, jnp.int32)
@@ -110,14 +114,14 @@ class Stream:
 
     def _steps(
         self,
-        update: Callable[[State, PyTree, Any], State],
+        update: Update[State],
         state: State,
         start: Any,
         steps: Any,
         size: int,
     ) -> State:
         def step(i: Any, state: State) -> State:
-            first = start + jnp.asarray(i, jnp.int32) * size
+            first = jnp.asarray(start, jnp.int32) + jnp.asarray(i, jnp.int32) * size
             state = update(state, self.batch(first, size), first)
             self.schedule.report((first + size) * self._devices, self.count, state)
             return state
@@ -126,16 +130,17 @@ class Stream:
             return step(0, state) if steps else state
         return jax.lax.fori_loop(jnp.int32(0) if checks.is_traced(steps) else 0, steps, step, state)
 
-    def fold(self, update: Callable[[State, PyTree, Any], State], state: State) -> State:
-        """Applies `update(state, batch, index of its first sample)` to every batch."""
-        steps, rest = divmod(self.count // self._devices, self.batch_size)
-        state = self._steps(update, state, 0, steps, self.batch_size)
-        # A short last batch, not padding: the operator never sees a vector too many.
-        return self._steps(update, state, steps * self.batch_size, min(rest, 1), rest)
-
-    def fold_between(
-        self, update: Callable[[State, PyTree, Any], State], state: State, start: Any, stop: Any
+    def fold(
+        self, update: Update[State], state: State, first: Any = 0, count: int | None = None
     ) -> State:
+        """Applies `update(state, batch, its first index)` to all, or to `count` from `first`."""
+        start, size = first // self._devices, self.batch_size
+        steps, rest = divmod(self._share(count or self.count), size)
+        state = self._steps(update, state, start, steps, size)
+        # A short last batch, not padding: the operator never sees a vector too many.
+        return self._steps(update, state, start + steps * size, min(rest, 1), rest)
+
+    def fold_between(self, update: Update[State], state: State, start: Any, stop: Any) -> State:
         """`fold` over a range of samples that is known only at run time."""
         start, stop = start // self._devices, stop // self._devices
         short = min(self.batch_size, SHORT_BATCH)

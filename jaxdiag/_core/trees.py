@@ -97,10 +97,10 @@ class Space:
     specs: list[jax.ShapeDtypeStruct]
 
     @classmethod
-    def of(cls, tree: PyTree, name: str) -> "Space":
+    def of(cls, tree: PyTree, name: str, active: list[int] | None = None) -> "Space":
         with_paths, treedef = jax.tree.flatten_with_path(tree)
         leaves = [leaf for _, leaf in with_paths]
-        active = [i for i, leaf in enumerate(leaves) if is_inexact(leaf)]
+        active = active or [i for i, leaf in enumerate(leaves) if is_inexact(leaf)]
         paths = [jax.tree_util.keystr(with_paths[i][0]) for i in active]
         space = cls(name, treedef, leaves, active, paths, [_spec(leaves[i]) for i in active])
         if space.size == 0:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from jaxdiag._core import checks, trees
 from jaxdiag._core.compiled import compiled
-from jaxdiag._core.estimate import Estimate, half_widths
+from jaxdiag._core.estimate import Estimate
 from jaxdiag._core.moments import Moments
 from jaxdiag._core.operator import Matvec, Operator
 from jaxdiag._core.stream import SHORT_BATCH, Progress, Schedule, num_devices
@@ -91,7 +91,7 @@ class _Tolerance:
 
     def is_met(self, estimate: Estimate) -> jax.Array:
         values = jax.tree.leaves(estimate.value)
-        widths = half_widths(estimate, self.delta, simultaneous=True)
+        widths = estimate._half_widths(self.delta, simultaneous=True)
         radii = [
             h * 2**0.5 if trees.is_complex(x) else h for x, h in zip(values, widths, strict=True)
         ]

@@ -1,0 +1,92 @@
+"""Points in the unit cube, addressed by their number: random, or scrambled Sobol."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdiag._core import threefry, trees
+from jaxdiag._core.trees import Vector
+
+Words = Callable[[jax.Array], Vector]
+"""The coordinates of point k, as uint32 fractions."""
+
+_MAX_DIMENSION = 21201  # Where SciPy's table of direction numbers ends.
+_ROUNDS = 4
+
+
+def level(word: jax.Array, dtype: np.dtype) -> jax.Array:
+    """The midpoint of the word's cell: never 0 or 1, where quantiles are infinite."""
+    bits = min(jnp.finfo(dtype).nmant, 31)
+    return ((word >> (32 - bits)).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-bits
+
+
+def random_words(key: jax.Array, space: trees.Space) -> Words:
+    def words(k: jax.Array) -> Vector:
+        counters = [position.astype(jnp.uint32) for position in space.positions()]
+        return [threefry.block(key, k.astype(jnp.uint32), counter)[0] for counter in counters]
+
+    return words
+
+
+def replicate_size(num_samples: int, replicates: int) -> int:
+    size = num_samples // replicates
+    if size * replicates != num_samples or size & (size - 1):
+        below = replicates << max(size.bit_length() - 1, 0)
+        raise ValueError(
+            f'With `sampling="sobol"`, `num_samples` must be `replicates` ({replicates}) times a '
+            f"power of two, got {num_samples}. Use {below} or {2 * below}."
+        )
+    return size
+
+
+def sobol_words(
+    key: jax.Array, shapes: Sequence[tuple[int, ...]], size: int, replicates: int
+) -> Words:
+    """Independent scrambles of the first `size` Sobol points, one after another.
+
+    A digit is flipped by a hash of the digits before it, as in Owen's nested scrambling. Its errors
+    are nearer to normal than a linear scramble's, so a few replicates can measure them.
+    """
+    dimension, digits = sum(map(math.prod, shapes)), size.bit_length() - 1
+    if dimension > _MAX_DIMENSION:
+        raise ValueError(
+            f'`sampling="sobol"` serves at most {_MAX_DIMENSION:,} inputs, and `inputs` has '
+            f'{dimension:,}. Use `sampling="random"`.'
+        )
+    directions = _reversed(jnp.asarray(_directions(dimension, digits)))
+    seeds = jax.random.bits(key, (replicates, _ROUNDS, 2, dimension), jnp.uint32)
+
+    def words(k: jax.Array) -> Vector:
+        # The leading digit is held in the lowest bit, since sums and products carry upwards.
+        x = jnp.zeros(dimension, jnp.uint32)
+        for digit in range(digits):
+            x ^= directions[digit] * ((k >> digit) & 1).astype(jnp.uint32)
+        for shift, factor in seeds[k >> digits]:
+            x += shift
+            x ^= x * (factor << 1)
+        return trees.split(_reversed(x), shapes)
+
+    return words
+
+
+@functools.lru_cache(maxsize=8)
+def _directions(dimension: int, digits: int) -> np.ndarray:
+    """In SciPy's Gray-code order, point 2^(j+1) − 1 is direction number j."""
+    from scipy.stats import qmc  # Slow to import, and seldom needed.
+
+    engine, rows = qmc.Sobol(dimension, scramble=False), np.zeros((digits, dimension), np.uint32)
+    for j in range(digits):
+        engine.fast_forward(2 ** (j + 1) - 1 - engine.num_generated)
+        rows[j] = engine.random(1)[0] * 2**32
+    return rows
+
+
+def _reversed(x: jax.Array) -> jax.Array:
+    for width in (16, 8, 4, 2, 1):
+        mask = np.uint32(0xFFFF_FFFF // (2**width + 1))
+        x = ((x >> width) & mask) | ((x & mask) << width)
+    return x
