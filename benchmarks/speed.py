@@ -1,5 +1,6 @@
 """Speed and memory of plain probing, beside matfree and optax."""
 
+import functools
 import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -88,6 +89,22 @@ def one_probe_row(widths: Sequence[int]) -> None:
     speed_row("MLP Hessian, 1 probe", "optax", *timings)
 
 
+def optimizer_row(widths: Sequence[int]) -> None:
+    optimizers = [jd.optim.adahessian(0.1, key=KEY), optax.contrib.sophia(0.1, update_interval=1)]
+    params, batch = mlp_problem(widths)
+
+    def step(i: int, params: Any, batch: Any, states: Any) -> Any:
+        loss = functools.partial(mlp_loss, batch=batch)
+        updates, state = optimizers[i].update(
+            jax.grad(loss)(params), states[i], params, obj_fn=loss
+        )
+        return optax.apply_updates(params, updates), state
+
+    steps = [functools.partial(step, i) for i in range(2)]
+    timings = race(steps, params, batch, [each.init(params) for each in optimizers], rounds=51)
+    speed_row("AdaHessian step on the MLP", "optax's Sophia", *timings)
+
+
 def bare_product_row(A: jax.Array, probes: int) -> None:
     def ours(A: jax.Array, _: jax.Array, key: jax.Array) -> Any:
         return jd.diagonal(lambda v: A @ v, len(A), key, num_probes=probes).value
@@ -111,6 +128,7 @@ def main() -> None:
         hessian_row("MLP Hessian", widths, 32, errors)
         operator_row("Dense, n = 4096", jnp.matmul, A, A[0], 256, errors)
     one_probe_row(widths)
+    optimizer_row(widths)
     bare_product_row(A, 256)
     operator_row(
         "Stencil, n = 300,007", lambda _, v: stencil(v), None, jnp.zeros(300_007), 127, True

@@ -1,8 +1,9 @@
 """Diagonals of matrices that are known only through their products with vectors."""
 
-from jaxdiag import bounds, plot
+from jaxdiag import bounds, optim, plot
 from jaxdiag._core.estimate import Estimate
 from jaxdiag._core.merge import merge
+from jaxdiag._curvature.gauss_newton import gauss_newton_diagonal
 from jaxdiag._curvature.hessian import hessian_diagonal, hessian_matvec
 from jaxdiag._methods.custom_probes import CustomProbes
 from jaxdiag._methods.exact import Exact
@@ -17,6 +18,7 @@ from jaxdiag._sensitivity.result import Sensitivity
 from jaxdiag._verbs.adaptive import adaptive_diagonal
 from jaxdiag._verbs.as_operator import as_operator
 from jaxdiag._verbs.diagonal import diagonal, trace
+from jaxdiag._verbs.gram import gram_diagonal
 
 __version__ = "0.1.0"
 
@@ -41,9 +43,12 @@ __all__ = [
     "dgsm",
     "dgsm_from_samples",
     "diagonal",
+    "gauss_newton_diagonal",
+    "gram_diagonal",
     "hessian_diagonal",
     "hessian_matvec",
     "merge",
+    "optim",
     "plot",
     "trace",
 ]

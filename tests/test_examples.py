@@ -2,7 +2,7 @@
 
 import pytest
 
-from examples import demo, epidemic
+from examples import demo, epidemic, pruning, training
 
 
 def test_demo():
@@ -15,3 +15,12 @@ def test_epidemic():
     result = epidemic.analyse(256)
     assert result.num_invalid == 0
     assert result.sobol_lower["contact_rate"] > result.sobol_upper["immune"]
+
+
+def test_training():
+    assert training.best_run("AdaHessian", steps=200, exponents=(0,)).accuracies[-1] >= 0.95
+
+
+def test_pruning():
+    found = pruning.accuracies(width=32, steps=200)
+    assert found["curvature"][pruning.SHARES.index(0.5)] > 0.9

@@ -175,3 +175,22 @@ def test_whole_modules_as_parameters():
 def test_mistakes_name_the_argument(change, message):
     with pytest.raises((TypeError, ValueError), match=message):
         jd.hessian_diagonal(**{"loss": jnp.sum, "params": X, "key": KEY, "num_probes": 2} | change)
+
+
+@pytest.mark.parametrize("layout", [("NCHW", "OIHW", "NCHW"), ("HNWC", "IWOH", "WCNH")])
+def test_convolutions_in_any_layout(layout):
+    sizes = {"N": 2, "C": 4, "H": 3, "W": 4}, {"O": 6, "I": 2, "H": 2, "W": 3}
+    rng = np.random.default_rng(0)
+    params = [
+        jnp.asarray(rng.normal(size=[size[axis] for axis in axes]), jnp.float32)
+        for size, axes in zip(sizes, layout, strict=False)
+    ]
+
+    def loss(params):
+        convolved = jax.lax.conv_general_dilated(
+            *params, (1, 2), "SAME", dimension_numbers=layout, feature_group_count=2
+        )
+        return jnp.sum(jnp.sin(convolved))
+
+    found = jd.hessian_diagonal(loss, params, KEY, method=jd.Exact(), batch_size=8)
+    assert_close(found.value, np.diag(dense_hessian(loss, params)))

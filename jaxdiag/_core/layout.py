@@ -1,7 +1,7 @@
-"""Control over which intermediate values the compiler writes to memory."""
+"""Control over where values are held: in memory or not, and on which devices."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -29,3 +29,23 @@ def stored(make: Callable[[], Result]) -> Result:
     once, _ = traced(make)
     always = jax.lax.optimization_barrier(jnp.bool_(True))
     return jax.lax.cond(always, once, lambda: zeros(once))
+
+
+def varying_like(tree: Result, others: Any) -> Result:
+    """Inside `shard_map`, `tree` marked as differing over every mesh axis that `others` do."""
+
+    def axes(x: Any) -> frozenset[Any]:
+        return jax.typeof(x).manual_axis_type.varying
+
+    wanted = frozenset().union(*map(axes, jax.tree.leaves(others)))
+
+    def mark(x: Any) -> Any:
+        return jax.lax.pcast(x, tuple(wanted - axes(x)), to="varying") if wanted - axes(x) else x
+
+    return jax.tree.map(mark, tree)
+
+
+def replicated(x: jax.Array) -> jax.Array:
+    """`x`, whole on every device of the explicit mesh axes that it is split over."""
+    sharding = jax.typeof(x).sharding
+    return jax.sharding.reshard(x, sharding.update(spec=jax.P())) if any(sharding.spec) else x

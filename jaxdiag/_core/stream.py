@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxdiag._core import checks, moments, trees
 from jaxdiag._core.batching import default_batch_size
 from jaxdiag._core.compiled import traced
+from jaxdiag._core.convolutions import with_fast_convolutions
 from jaxdiag._core.layout import stored, zeros
 from jaxdiag._core.trees import PyTree
 
@@ -88,7 +89,9 @@ class Stream:
         self.count, self.schedule, self._draw = count, schedule, draw
         self._devices = num_devices(schedule.axis_name)
         share = self._share(count)
-        self._measure, program = traced(measure, draw(self._indices(0, 1)[0]))
+        example = draw(self._indices(0, 1)[0])
+        once, program = traced(measure, example)
+        self._measure = with_fast_convolutions(once, program, example)
         size = schedule.batch_size or default_batch_size(program, share, max_batch)
         self.batch_size = min(size, share)
 

@@ -52,7 +52,6 @@ _ORDERS = {  # Fastest first.
     "reverse_over_forward": _reverse_over_forward,
     "forward_over_forward": _forward_over_forward,
 }
-MODES = ("auto", *_ORDERS)
 
 
 def hessian_operator(objective: Objective, mode: str) -> Operator:

@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 
@@ -53,6 +53,8 @@ class Request:
 class Method(abc.ABC):
     """A way to estimate a diagonal."""
 
+    _needs_budget: ClassVar[bool] = True
+
     @abc.abstractmethod
     def _estimate(self, operator: Operator, request: Request) -> Estimate: ...
 
@@ -78,7 +80,19 @@ class Method(abc.ABC):
         )
 
 
-class Probing(Method):
+class Averaging(Method):
+    """The mean of independent samples, each of which costs one product."""
+
+    @abc.abstractmethod
+    def _average(
+        self, operator: Operator, request: Request, max_batch: int = MAX_PROBES
+    ) -> Average: ...
+
+    def _estimate(self, operator: Operator, request: Request) -> Estimate:
+        return self._result(self._average(operator, request).run(), operator.space, request)
+
+
+class Probing(Averaging):
     """The mean of conj(z)∘Az over independent probes z."""
 
     @abc.abstractmethod
@@ -98,9 +112,6 @@ class Probing(Method):
             return samples._replace(y=request.reduce(samples.y))
 
         return Average(draw, measure, request.budget(self), request.schedule, max_batch=max_batch)
-
-    def _estimate(self, operator: Operator, request: Request) -> Estimate:
-        return self._result(self._average(operator, request).run(), operator.space, request)
 
 
 def check_method(method: Any) -> Method:

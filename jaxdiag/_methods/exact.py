@@ -22,6 +22,7 @@ class Exact(Method):
     """
 
     __module__ = "jaxdiag"
+    _needs_budget = False
 
     @property
     def _law(self) -> Law:

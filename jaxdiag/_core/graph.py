@@ -1,0 +1,131 @@
+"""A traced function as a flat list of operations on numbered values."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import jax
+from jax.extend import core
+
+_CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr"}
+_PRINTS = {"debug_callback", "debug_print"}
+# Linear in some operands, each entry of which reaches only the same entry of the result.
+_ENTRYWISE = {
+    "add", "add_any", "broadcast_in_dim", "convert_element_type", "copy", "div", "mul", "neg",
+    "pvary", "reshape", "select_n", "squeeze", "sub",
+}  # fmt: skip
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Op:
+    eqn: core.JaxprEqn
+    inputs: tuple[int, ...]
+    outputs: tuple[int, ...]
+
+    @property
+    def name(self) -> str:
+        return self.eqn.primitive.name
+
+    def apply(self, operands: Sequence[Any], **changes: Any) -> list[Any]:
+        primitive = self.eqn.primitive
+        params = primitive.get_bind_params(self.eqn.params | changes)
+        with self.eqn.ctx.manager:
+            result = primitive.bind(*operands, **params)
+        return list(result) if primitive.multiple_results else [result]
+
+
+class Graph:
+    """`function` on arguments like `examples`, with nested `jit` calls opened.
+
+    Loops, branches, `remat` and custom derivative rules stay single operations.
+    """
+
+    def __init__(self, function: Callable[..., Any], *examples: Any) -> None:
+        program, shapes = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*examples)
+        self.structure: Any = jax.tree.structure(shapes)
+        self.types: list[Any] = []
+        self.constants: dict[int, Any] = {}
+        self.ops: list[Op] = []
+        self.inputs = [self._number(v.aval) for v in program.jaxpr.invars]
+        self.outputs = self._open(program, self.inputs)
+        self.maker = {v: op for op in self.ops for v in op.outputs}
+        self.ops = self.needed(self.outputs)
+
+    def _number(self, aval: Any) -> int:
+        self.types.append(aval)
+        return len(self.types) - 1
+
+    def _constant(self, aval: Any, value: Any) -> int:
+        number = self._number(aval)
+        self.constants[number] = value
+        return number
+
+    def _open(self, program: Any, inputs: Sequence[int]) -> list[int]:
+        jaxpr = program.jaxpr
+        numbers = dict(zip(jaxpr.invars, inputs, strict=True))
+        for var, value in zip(jaxpr.constvars, program.consts, strict=True):
+            numbers[var] = self._constant(var.aval, value)
+
+        def read(v: Any) -> int:
+            return self._constant(v.aval, v.val) if isinstance(v, core.Literal) else numbers[v]
+
+        for eqn in jaxpr.eqns:
+            operands = tuple(map(read, eqn.invars))
+            if eqn.primitive.name in _CALLS:
+                results = self._open(eqn.params[_CALLS[eqn.primitive.name]], operands)
+            else:
+                results = [self._number(v.aval) for v in eqn.outvars]
+                self.ops.append(Op(eqn, operands, tuple(results)))
+            numbers.update(zip(eqn.outvars, results, strict=True))
+        return list(map(read, jaxpr.outvars))
+
+    def size(self, value: int) -> int:
+        return math.prod(getattr(self.types[value], "shape", ()))
+
+    def needed(self, values: Iterable[int]) -> list[Op]:
+        """The operations that `values` depend on, in order. Writes to a `Ref` always count."""
+        wanted, ops = set(values), []
+        for op in reversed(self.ops):
+            if not wanted.isdisjoint(op.outputs) or (op.eqn.effects and op.name not in _PRINTS):
+                wanted.update(op.inputs)
+                ops.append(op)
+        return ops[::-1]
+
+    def downstream(self, values: Iterable[int]) -> set[int]:
+        """`values`, and every value that depends on one of them."""
+        reached = set(values)
+        for op in self.ops:
+            if not reached.isdisjoint(op.inputs):
+                reached.update(op.outputs)
+        return reached
+
+    def run(
+        self, ops: Iterable[Op], given: dict[int, Any], apply: Callable[..., list[Any]] = Op.apply
+    ) -> dict[int, Any]:
+        values = self.constants | given
+        for op in ops:
+            values.update(zip(op.outputs, apply(op, [values[v] for v in op.inputs]), strict=True))
+        return values
+
+    def evaluate(self, wanted: Sequence[int], *args: Any) -> list[Any]:
+        given = dict(zip(self.inputs, jax.tree.leaves(args), strict=True))
+        values = self.run(self.needed(wanted), given)
+        return [values[v] for v in wanted]
+
+    def is_diagonal(self) -> bool:
+        """Whether this linear map visibly scales each entry of each input by itself."""
+        for source, own in zip(self.inputs, self.outputs, strict=True):
+            reached = self.downstream([source])
+            if any(other in reached for other in self.outputs if other != own):
+                return False
+            for op in self.ops:
+                if not reached.isdisjoint(op.inputs) and not self._keeps_order(op, source):
+                    return False
+        return len(set(self.outputs)) == len(self.outputs)
+
+    def _keeps_order(self, op: Op, source: int) -> bool:
+        axes = list(op.eqn.params.get("broadcast_dimensions", ()))
+        permutes = axes != sorted(axes) or (op.name == "reshape" and op.eqn.params["dimensions"])
+        same_size = self.size(op.outputs[0]) == self.size(source)
+        return op.name in _ENTRYWISE and same_size and not permutes

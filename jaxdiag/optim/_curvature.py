@@ -1,0 +1,113 @@
+"""One step's Hessian diagonal, from the arguments of an optax `update`."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxdiag._core import checks
+from jaxdiag._core.compiled import compiled
+from jaxdiag._core.derivatives import communicates
+from jaxdiag._core.layout import varying_like
+from jaxdiag._core.stream import Schedule, num_devices
+from jaxdiag._core.trees import PyTree, Space, Vector
+from jaxdiag._curvature.modes import hessian_operator
+from jaxdiag._curvature.objective import Objective, parameter_space
+from jaxdiag._methods.base import Averaging, Method, Request, check_method
+
+
+def require(name: str, value: Any, example: str) -> None:
+    if value is None:
+        raise ValueError(f"This update needs `{name}`. Call it as `update({example})`.")
+
+
+def step_key(data: jax.Array, count: jax.Array) -> jax.Array:
+    return jax.random.fold_in(checks.from_key_data(data), count)
+
+
+def maybe_traced_count(name: str, value: Any) -> Any:
+    """A count, which `optax.inject_hyperparams` may have made a traced scalar."""
+    return value if checks.is_traced(value) else checks.count(name, value)
+
+
+def completed(space: Space, all_params: PyTree | None) -> Callable[[Vector], PyTree]:
+    """Maps the leaves of `space` to the whole tree, of which `optax.masked` may hide a part."""
+    if all_params is None:
+        return space.argument
+    whole = Space.of(all_params, "all_params")
+    if missing := set(space.paths) - set(whole.paths):
+        raise ValueError(f"`all_params` must contain `params`, but lacks `params{min(missing)}`.")
+
+    def complete(point: Vector) -> PyTree:
+        own = dict(zip(space.paths, point, strict=True))
+        return whole.argument(list(map(own.get, whole.paths, whole.point())))
+
+    return complete
+
+
+def explain_masking(error: Exception, params: PyTree, all_params: PyTree | None) -> None:
+    if all_params is None and "MaskedNode" in str(jax.tree.structure(params)):
+        raise ValueError(
+            "`optax.masked` or `optax.partition` hid some of the parameters from this "
+            "transformation, and the loss failed without them. Add `all_params=params` to `update`."
+        ) from error
+
+
+@dataclasses.dataclass(frozen=True)
+class HessianSettings:
+    num_probes: Any
+    method: Method
+    axis_name: Any
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "num_probes", maybe_traced_count("num_probes", self.num_probes))
+        check_method(self.method)
+
+    def objective(self, obj_fn: Any, params: PyTree, all_params: PyTree | None) -> Objective:
+        require("params", params, "grads, state, params, obj_fn=loss")
+        require("obj_fn", obj_fn, "grads, state, params, obj_fn=lambda p: loss(p, batch)")
+        checks.function("obj_fn", obj_fn, "It maps the parameters to the scalar loss.")
+        space = parameter_space(params)
+        complete = completed(space, all_params)
+        try:
+            return self._over_replicas(lambda point: obj_fn(complete(point)), space.point())
+        except (AttributeError, IndexError, TypeError, ValueError) as error:
+            explain_masking(error, params, all_params)
+            raise
+
+    def _over_replicas(self, loss: Callable[[Vector], Any], point: Vector) -> Objective:
+        """An objective whose Hessian, averaged over the replicas, is that of their mean loss."""
+        if self.axis_name is None:
+            return Objective.of(loss, point, name="obj_fn")
+        num_devices(self.axis_name)
+        own = varying_like(point, jax.lax.axis_index(self.axis_name))
+        local = Objective.of(loss, own, name="obj_fn")
+        if not communicates(jax.make_jaxpr(local.function)(own).jaxpr):
+            return local
+        return Objective.of(lambda p: jax.lax.pmean(loss(p), self.axis_name), point, name="obj_fn")
+
+    def diagonal(self, objective: Objective, key: jax.Array) -> Vector:
+        """The signed estimate. Replicas use one key, and get one answer."""
+
+        def estimate() -> Vector:
+            operator = hessian_operator(objective, "auto")
+            if not checks.is_traced(self.num_probes):
+                count = self.num_probes if self.method._needs_budget else None
+                return self.method._estimate(operator, Request(key, count, Schedule())).value
+            if not isinstance(self.method, Averaging):
+                raise TypeError(
+                    f"{type(self.method).__name__} needs `num_probes` at compile time. With "
+                    '`optax.inject_hyperparams`, add `static_args=["num_probes"]`.'
+                )
+            average = self.method._average(operator, Request(key, 1, Schedule()))
+            stop = jnp.asarray(self.num_probes, jnp.int32)
+            return average.read(average.advance(average.start(), jnp.int32(0), stop)).mean
+
+        return over_replicas(compiled(estimate), self.axis_name)
+
+
+def over_replicas(diagonal: Vector, axis_name: Any) -> Vector:
+    num_devices(axis_name)
+    return diagonal if axis_name is None else jax.lax.pmean(diagonal, axis_name)
