@@ -5,12 +5,15 @@ from jaxdiag._core.estimate import Estimate
 from jaxdiag._core.merge import merge
 from jaxdiag._curvature.gauss_newton import gauss_newton_diagonal
 from jaxdiag._curvature.hessian import hessian_diagonal, hessian_matvec
+from jaxdiag._methods.coloring import Coloring
 from jaxdiag._methods.custom_probes import CustomProbes
 from jaxdiag._methods.exact import Exact
 from jaxdiag._methods.gaussian import Gaussian
+from jaxdiag._methods.low_rank import LowRank
 from jaxdiag._methods.normalized_gaussian import NormalizedGaussian
 from jaxdiag._methods.rademacher import Rademacher
 from jaxdiag._methods.sparse_rademacher import SparseRademacher
+from jaxdiag._methods.xdiag import XDiag
 from jaxdiag._sensitivity.dgsm import dgsm, dgsm_from_samples
 from jaxdiag._sensitivity.distribution import FromQuantile
 from jaxdiag._sensitivity.families import LogNormal, Normal, Triangular, TruncatedNormal, Uniform
@@ -23,12 +26,14 @@ from jaxdiag._verbs.gram import gram_diagonal
 __version__ = "0.1.0"
 
 __all__ = [
+    "Coloring",
     "CustomProbes",
     "Estimate",
     "Exact",
     "FromQuantile",
     "Gaussian",
     "LogNormal",
+    "LowRank",
     "Normal",
     "NormalizedGaussian",
     "Rademacher",
@@ -37,6 +42,7 @@ __all__ = [
     "Triangular",
     "TruncatedNormal",
     "Uniform",
+    "XDiag",
     "adaptive_diagonal",
     "as_operator",
     "bounds",

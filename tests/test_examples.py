@@ -2,7 +2,7 @@
 
 import pytest
 
-from examples import demo, epidemic, pruning, training
+from examples import applications, demo, epidemic, pruning, training
 
 
 def test_demo():
@@ -24,3 +24,17 @@ def test_training():
 def test_pruning():
     found = pruning.accuracies(width=32, steps=200)
     assert found["curvature"][pruning.SHARES.index(0.5)] > 0.9
+
+
+@pytest.mark.parametrize(
+    ("example", "limit"),
+    [
+        (applications.subgraph_centrality, 1e-3),
+        (applications.leverage_scores, 1e-8),
+        (applications.posterior_variances, 2e-2),
+        (applications.jacobi_preconditioner, 0.5),
+        (applications.spectral_projector, 1e-4),
+    ],
+)
+def test_applications(example, limit, x64):
+    assert example() < limit

@@ -129,6 +129,13 @@ def test_convex_losses_against_the_dense_matrix(name):
     assert_close(exact(mlp, loss, PARAMS, BATCH).value, dense(mlp, loss, PARAMS, BATCH), 1e-4)
 
 
+def test_the_gradient_through_a_coupled_loss():
+    def total(t, loss):
+        return exact(lambda p, x: t * mlp(p, x), loss, PARAMS, BATCH).value["w"].sum()
+
+    assert_close(jax.grad(total)(0.5, cross_entropy), jax.grad(total)(0.5, SOFTMAX), 1e-3)
+
+
 def test_squared_error_over_a_pytree_of_outputs():
     def model(p, x):
         return {"a": mlp(p, x), "b": p["b"].sum() * x[0]}

@@ -26,6 +26,8 @@ SIZE, PROBES = 24, 12
 A = np.random.default_rng(0).normal(size=(SIZE, SIZE)).astype(np.float32) / 4
 A += np.diag(np.linspace(-1, 2, SIZE, dtype=np.float32))
 SYMMETRIC = (A + A.T) / 2
+COLORS = np.arange(SIZE) % 3
+SAME_COLOR = COLORS[:, None] == COLORS
 
 
 def uniform(key, shape, dtype):
@@ -43,6 +45,7 @@ class Case:
     variance: Callable | None  # Of each entry, in closed form.
     probes: int = PROBES
     streams: bool = True
+    trace_bias: float = 0  # In standard deviations.
 
     def run(self, matvec, like=SIZE, key=KEY, verb=jd.diagonal, **options):
         return verb(matvec, like, key, num_probes=self.probes, method=self.method, **options)
@@ -55,6 +58,9 @@ CASES = {
     "Normalized": Case(jd.NormalizedGaussian(), lambda A: off_diagonal_squares(A) / (PROBES - 2)),
     "Custom": Case(jd.CustomProbes(uniform), independent(9 / 5)),
     "Exact": Case(jd.Exact(), lambda A: np.zeros(len(A)), probes=SIZE),
+    "Coloring": Case(jd.Coloring(COLORS), lambda A: off_diagonal_squares(A * SAME_COLOR) / 4),
+    "XDiag": Case(jd.XDiag(), None, streams=False),
+    "LowRank": Case(jd.LowRank(), None, streams=False, trace_bias=0.2),
 }
 
 pytestmark = pytest.mark.usefixtures("strict")
@@ -83,8 +89,9 @@ def test_trace_is_the_sum_of_the_diagonal_with_its_own_error(case):
     matvec = matvec_of(SYMMETRIC)
     runs = jax.jit(jax.vmap(lambda key: case.run(matvec, key=key, verb=jd.trace)))(keys(2000))
     assert_close(runs.value[0], np.sum(case.run(matvec, key=keys(2000)[0]).value), 1e-4)
-    assert_mean(runs.value, np.trace(A))
     variance = np.var(np.asarray(runs.value))
+    allowed = 1e-5 + case.trace_bias * variance**0.5 / np.trace(A)
+    assert_mean(runs.value, np.trace(A), rounding=allowed)
     slack = 0.15 if case.variance else 0.4
     assert np.mean(np.square(runs.stderr)) == pytest.approx(variance, rel=slack, abs=1e-9)
 
@@ -147,6 +154,9 @@ def test_bare_calls_compile_once_and_are_never_stale(case, caplog):
 
 
 def test_gradient_matches_a_difference(case, x64):
+    if not case.streams:
+        pytest.skip("The low-rank methods hold their fit fixed; test_low_rank.py checks that.")
+
     def objective(t):
         found = case.run(lambda v: A.astype(float) @ v + t * (A.T.astype(float) @ v))
         return jnp.sum(found.value**2) + jnp.sum(found.stderr)
@@ -164,6 +174,8 @@ def test_nan_reaches_the_result(case):
 
 def test_the_budget_is_kept_and_reported(case):
     counted = Counted()
+    if isinstance(case.method, jd.XDiag):  # A callback has no adjoint.
+        case = dataclasses.replace(case, method=jd.XDiag(symmetric=True))
     found = jax.block_until_ready(case.run(lambda v: SYMMETRIC @ counted(v), batch_size=5))
     assert counted.vectors == found.num_probes <= case.probes
 

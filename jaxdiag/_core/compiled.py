@@ -19,10 +19,11 @@ from jaxdiag._core.checks import is_traced
 
 Result = TypeVar("Result")
 
-# Fresh objects at each trace, which matter only if the program is differentiated later.
-_DERIVATIVE_RULES = {
+# Fresh objects at each trace, which matter only if the program is transformed later.
+_TRANSFORM_RULES = {
     "custom_jvp_call": {"jvp_jaxpr_fun"},
     "custom_vjp_call": {"fwd_jaxpr_thunk", "bwd", "out_trees"},
+    "custom_vmap_call": {"rule"},
 }
 
 
@@ -58,7 +59,7 @@ def _equations(jaxpr: Any) -> Hashable:
         return v.aval, numbers.setdefault(v, len(numbers))
 
     def equation(eqn: core.JaxprEqn) -> Hashable:
-        skipped = _DERIVATIVE_RULES.get(eqn.primitive.name, set())
+        skipped = _TRANSFORM_RULES.get(eqn.primitive.name, set())
         params = tuple((k, _fingerprint(v)) for k, v in eqn.params.items() if k not in skipped)
         return eqn.primitive, params, tuple(map(atom, [*eqn.invars, *eqn.outvars]))
 

@@ -36,6 +36,10 @@ class Schedule:
         if self.progress is not None:
             checks.function("progress", self.progress, "It is called as `progress(done, total)`.")
 
+    def one_at_a_time(self) -> "Schedule":
+        """For a loop around another, to which a `batch_size` that the user chose belongs."""
+        return dataclasses.replace(self, batch_size=self.batch_size and 1)
+
     def report(self, done: Any, total: int, state: PyTree) -> None:
         if self.progress is None:
             return

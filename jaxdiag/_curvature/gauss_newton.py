@@ -1,6 +1,5 @@
 """The diagonal of the Gauss-Newton matrix."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -163,11 +162,6 @@ class _Problem:
         return [x / self._count for x in sum_of_squares(draw, term, self._count, batch_size)]
 
 
-def _probe_schedule(schedule: Schedule) -> Schedule:
-    """`batch_size` counts examples, so a user who sets it gets one probe at a time."""
-    return dataclasses.replace(schedule, batch_size=schedule.batch_size and 1)
-
-
 def _probed(problem: _Problem, request: Request) -> Estimate:
     def squares(probe: jax.Array) -> Vector:
         key, shapes = jax.random.fold_in(request.key, probe), problem.output.shapes
@@ -178,7 +172,7 @@ def _probed(problem: _Problem, request: Request) -> Estimate:
         squares,
         problem.space,
         request.budget(Rademacher()),
-        _probe_schedule(request.schedule),
+        request.schedule.one_at_a_time(),
         "gauss_newton_diagonal",
     )
 
@@ -190,7 +184,7 @@ def _exact(problem: _Problem, request: Request) -> Estimate:
     def squares(k: jax.Array) -> Vector:
         return problem.squares(lambda _: output.unit_vector(k), schedule.batch_size)
 
-    total = Stream(lambda k: k, squares, output.size, _probe_schedule(schedule)).sum()
+    total = Stream(lambda k: k, squares, output.size, schedule.one_at_a_time()).sum()
     return from_moments(
         moments.summarize(Samples([x[None] for x in total])),
         space,

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 
 from jaxdiag._core import checks, trees
 from jaxdiag._core.graph import Graph
+from jaxdiag._core.linalg import dot, factorized
 from jaxdiag._core.operator import unbatched
 from jaxdiag._core.trees import PyTree, Space, Vector
 from jaxdiag._curvature.modes import hessian_operator
@@ -69,17 +70,27 @@ def _any_convex(loss: Callable[..., Any], output: Space, target: PyTree, signs: 
         rows = trees.split(jnp.eye(output.size, dtype=point[0].dtype), output.shapes)
         return jax.vmap(lambda v: _joined(product(v)))(rows)
 
-    return trees.split(_times_root(dense(here), dense(there), _joined(signs)), output.shapes)
+    return trees.split(dot(_matrix_root(dense(here), dense(there)), _joined(signs)), output.shapes)
 
 
 def _joined(leaves: Vector) -> jax.Array:
     return jnp.concatenate([x.ravel() for x in leaves])
 
 
-def _times_root(matrix: jax.Array, typical: jax.Array, v: jax.Array) -> jax.Array:
-    eigenvalues, basis = jnp.linalg.eigh(matrix)
-    product = functools.partial(jnp.matmul, precision="highest")
-    return product(basis, _roots(eigenvalues, typical) * product(v, basis))
+@jax.custom_jvp
+def _matrix_root(matrix: jax.Array, typical: jax.Array) -> jax.Array:
+    eigenvalues, basis = factorized(jnp.linalg.eigh, matrix)
+    return dot(basis * _roots(eigenvalues, typical)[None], basis.T)
+
+
+@_matrix_root.defjvp
+def _(primals: tuple[jax.Array, ...], tangents: tuple[jax.Array, ...]) -> Any:
+    """Solves L·dL + dL·L = dH, which unlike the derivative of `eigh` allows equal eigenvalues."""
+    eigenvalues, basis = factorized(jnp.linalg.eigh, primals[0])
+    roots = _roots(eigenvalues, primals[1])
+    sums = roots[:, None] + roots[None]
+    change = dot(dot(basis.T, tangents[0]), basis) * jnp.where(sums > 0, 1 / sums, 0)
+    return dot(basis * roots[None], basis.T), dot(dot(basis, change), basis.T)
 
 
 def _roots(curvatures: jax.Array, typical: jax.Array) -> jax.Array:

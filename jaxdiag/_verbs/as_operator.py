@@ -11,6 +11,7 @@ import scipy.sparse.linalg
 from jax.experimental import sparse
 
 from jaxdiag._core import checks
+from jaxdiag._core.matrices import check_square
 from jaxdiag._core.operator import Matvec
 from jaxdiag._core.trees import PyTree
 
@@ -51,11 +52,6 @@ def as_operator(A: Any) -> tuple[Matvec, PyTree]:
         A = A.to_bcoo()  # BCSR products cannot be vmapped.
     matrix = A.astype(like.dtype) if isinstance(A, sparse.BCOO) else jnp.asarray(A, like.dtype)
     return lambda v: matrix @ v, like
-
-
-def check_square(shape: tuple[int, ...]) -> None:
-    if len(shape) != 2 or shape[0] != shape[1] or shape[0] == 0:
-        raise ValueError(f"`A` must be a non-empty square matrix, got shape {tuple(shape)}.")
 
 
 def _on_host(A: scipy.sparse.linalg.LinearOperator, like: jax.ShapeDtypeStruct) -> Matvec:

@@ -10,9 +10,10 @@ import numpy as np
 import scipy.sparse
 from jax.experimental import sparse
 
+from jaxdiag._core.matrices import as_coo, check_square
 from jaxdiag._core.operator import Operator
 from jaxdiag._core.stream import Schedule, Stream
-from jaxdiag._verbs.as_operator import as_operator, check_square
+from jaxdiag._verbs.as_operator import as_operator
 
 _BLOCK_ENTRIES = 2**20
 
@@ -120,14 +121,7 @@ def _operator_columns(operator: Operator, batch_size: int | None) -> Iterator[np
 
 
 def _of_sparse(A: Any) -> Rows:
-    if isinstance(A, sparse.BCSR):
-        A = A.to_bcoo()
-    if isinstance(A, sparse.BCOO):
-        A = A.update_layout(n_batch=0, n_dense=0)
-        indices = np.asarray(A.indices)
-        stored = (indices < A.shape[0]).all(1)  # The rest is padding.
-        A = scipy.sparse.coo_array((_real(A.data)[stored], tuple(indices[stored].T)), A.shape)
-    A = scipy.sparse.coo_array(A)
+    A = as_coo(A)
     A = scipy.sparse.coo_array((_real(A.data), A.coords), A.shape).tocsr().tocoo()  # Sums repeats.
     n, off = A.shape[0], A.row != A.col
     rows, sizes = A.row[off], np.abs(A.data[off])

@@ -1,0 +1,115 @@
+"""What the low-rank methods share: probes and their images, held as the rows of matrices."""
+
+import abc
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxdiag._core import checks, moments, probes, trees
+from jaxdiag._core.estimate import Estimate
+from jaxdiag._core.layout import replicated
+from jaxdiag._core.moments import Samples
+from jaxdiag._core.operator import Operator
+from jaxdiag._core.stream import Stream
+from jaxdiag._core.trees import Space, Vector
+from jaxdiag._methods.base import Method, Request
+from jaxdiag._methods.exact import Exact
+
+_COPIES = 8  # How many arrays of n × num_probes numbers are alive at the peak, at most.
+
+
+class Sketch(NamedTuple):
+    estimates: jax.Array  # One row for each probe.
+    products: int
+    # [i, j] is what probe j changes in the error of estimate i's trace, in units of `unit`.
+    influences: jax.Array
+    unit: jax.Array
+
+    def shared_error(self) -> jax.Array:
+        """√(m(m − 1)·c), for c = E[ΔᵢⱼΔⱼᵢ] the traces' covariance, which their spread misses."""
+        delta = jax.lax.stop_gradient(self.influences)
+        delta = jnp.where(jnp.isfinite(delta) & ~jnp.eye(len(delta), dtype=bool), delta, 0)
+        return self.unit * moments.root(jnp.sum(delta * delta.conj().T).real)
+
+
+@dataclasses.dataclass(frozen=True)
+class Sketching(Method):
+    """The mean of one estimate for each probe, which uses what the other probes found."""
+
+    max_bytes: int = dataclasses.field(default=4 * 2**30, kw_only=True)
+
+    def __post_init__(self) -> None:
+        checks.count("max_bytes", self.max_bytes, maximum=float("inf"))
+
+    @abc.abstractmethod
+    def _sketch(self, operator: Operator, request: Request) -> Sketch: ...
+
+    def _estimate(self, operator: Operator, request: Request) -> Estimate:
+        request.refuse_axis(self)
+        space, budget = operator.space, request.budget(self)
+        if budget >= space.size:
+            return Exact()._estimate(operator, request)
+        itemsize = trees.wide_dtype(*(spec.dtype for spec in space.specs)).itemsize
+        if (needed := _COPIES * space.size * budget * itemsize) > self.max_bytes:
+            name = type(self).__name__
+            raise ValueError(
+                f"{name} would hold {needed / 2**30:.3g} GiB for {budget:,} products of size "
+                f"{space.size:,}, above its limit of {self.max_bytes / 2**30:.3g} GiB. Use "
+                f"`Rademacher()`, which streams, or raise the limit: `{name}(max_bytes={needed})`."
+            )
+        sketch = self._sketch(operator, request)
+        if request.summed:
+            found = moments.summarize(Samples([sketch.estimates.sum(1)]))
+            found = found._replace(spread=[moments.hypot(found.spread[0], sketch.shared_error())])
+        else:
+            found = moments.summarize(Samples([sketch.estimates]))
+            found = found._replace(
+                mean=_leaves(found.mean[0], space), spread=_leaves(found.spread[0], space)
+            )
+        return self._result(found, space, request, sketch.products)
+
+
+def _leaves(flat: jax.Array, space: Space) -> Vector:
+    """Undoes `joined`, which also widens leaves of different precisions."""
+
+    def typed(x: jax.Array, spec: Any) -> jax.Array:
+        real = trees.real_dtype(trees.wide_dtype(spec.dtype))
+        return x.astype(trees.wide_dtype(real, jnp.complex64) if trees.is_complex(x) else real)
+
+    return space.place(list(map(typed, trees.split(flat, space.shapes), space.specs)))
+
+
+def joined(vector: Vector) -> jax.Array:
+    return jnp.concatenate([trees.widen(replicated(x), *vector).ravel() for x in vector])
+
+
+def sign_probe(request: Request, space: Space, index: Any) -> Vector:
+    return space.cast(probes.signs(request.key, jnp.asarray(index, jnp.int32), space.shapes))
+
+
+def images(
+    apply: Callable[[Vector], Vector],
+    draw: Callable[[jax.Array], Vector],
+    count: int,
+    request: Request,
+) -> jax.Array:
+    return Stream(draw, lambda v: joined(apply(v)), count, request.schedule).stack()
+
+
+def sign_rows(request: Request, space: Space, like: jax.Array) -> jax.Array:
+    """The first probes, in the shape and type of their images `like`."""
+
+    def row(index: jax.Array) -> jax.Array:
+        return joined(probes.signs(request.key, index, space.shapes))
+
+    return jax.vmap(row)(jnp.arange(len(like), dtype=jnp.int32)).astype(like.dtype)
+
+
+def normalized(rows: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """`rows` divided by a power of two near their largest entry, and that power."""
+    size = jnp.abs(rows)
+    unit, inverse = moments.unit_and_inverse(jnp.where(jnp.isfinite(size), size, 0).max())
+    return trees.scaled(rows, inverse), unit

@@ -1,0 +1,125 @@
+"""XDiag (Epperly, Tropp and Webber, arXiv:2301.07825)."""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+
+from jaxdiag._core import trees
+from jaxdiag._core.compiled import traced
+from jaxdiag._core.linalg import dot, factorized
+from jaxdiag._core.operator import Operator
+from jaxdiag._core.trees import Space, Vector
+from jaxdiag._methods import sketch
+from jaxdiag._methods.base import Request
+
+
+@dataclasses.dataclass(frozen=True)
+class XDiag(sketch.Sketching):
+    """The mean of diag(PᵢA) + ωᵢ∘(I − Pᵢ)Aωᵢ, where Pᵢ projects on the other probes' images.
+
+    Half the products go to sign probes ωᵢ and half to the adjoint. It is unbiased, exact below
+    rank `num_probes`/2, and gains on any matrix, symmetric or not, whose singular values decay.
+    On a flat spectrum its error is up to twice `Rademacher`'s. A budget of n or more runs `Exact`.
+
+    Args:
+        symmetric: Promises that A = Aᴴ, so that `matvec` need not be transposed.
+        max_bytes: The most memory to accept. It holds several arrays of n × `num_probes` numbers.
+
+    >>> u, w = jnp.arange(50.0), jnp.cos(jnp.arange(50.0))
+    >>> key, method = jax.random.key(0), jd.XDiag()
+    >>> est = jd.diagonal(lambda v: u * (w @ v), 50, key, num_probes=6, method=method)
+    >>> bool(jnp.allclose(est.value, u * w, atol=1e-3))
+    True
+    """
+
+    __module__ = "jaxdiag"
+
+    symmetric: bool = False
+
+    def _sketch(self, operator: Operator, request: Request) -> sketch.Sketch:
+        count = request.budget(self) // 2
+        if count == 0:
+            raise ValueError("XDiag takes two products a probe: `num_probes` must be at least 2.")
+        apply, space = _over_one_field(operator)
+
+        def draw(index: jax.Array | int) -> Vector:
+            return sketch.sign_probe(request, space, index)
+
+        if self.symmetric or operator.self_adjoint:
+            adjoint, y = apply, sketch.images(apply, draw, count, request)
+        else:
+            # Differentiating at the first probe gives its image too, so no product is wasted.
+            first, adjoint = _with_adjoint(apply, draw(0))
+            y = sketch.joined(first)[None]
+            if count > 1:
+                rest = sketch.images(apply, lambda i: draw(i + 1), count - 1, request)
+                y = jnp.concatenate([y, rest])
+        y, unit = sketch.normalized(y)
+        q, s = factorized(_bases, y)
+
+        def basis_vector(index: jax.Array) -> Vector:
+            return space.cast(trees.split(q[index], space.shapes))
+
+        z = sketch.images(adjoint, basis_vector, count, request).astype(y.dtype).conj()
+        z, signs = trees.scaled(z, 1 / unit), sketch.sign_rows(request, space, y)
+        # Rows throughout: Pᵢ = QQᴴ − (Qsᵢ)(Qsᵢ)ᴴ, and row j of `z` is row j of QᴴA.
+        left_out, inside = dot(s, q), dot(y, q.conj().T)
+        diagonals = (q * z).sum(0, keepdims=True) - left_out * dot(s.conj(), z)
+        outside = y - dot(inside, q) + left_out * (s.conj() * inside).sum(1, keepdims=True)
+        influences = _influences(s, dot(z, q.T), dot(signs, q.T), inside)
+        estimates = trees.scaled(diagonals + signs * outside, unit)
+        return sketch.Sketch(estimates, 2 * count, influences, unit)
+
+
+def _influences(s: jax.Array, core: jax.Array, signs: jax.Array, y: jax.Array) -> jax.Array:
+    """tᴴAt − ωᵢᵀt·tᴴAωᵢ, for t the unit part of sⱼ across sᵢ. All are given in the basis Q."""
+    g, b = dot(s.conj(), s.T), dot(dot(s.conj(), core), s.T)
+    w, u = dot(signs, s.T), dot(y, s.conj().T)
+    b_ii, w_ii, u_ii = (jnp.diag(x)[:, None] for x in (b, w, u))
+    captured = b_ii.T - g * b.T - g.conj() * b + g * g.conj() * b_ii
+    return (captured - (w - g * w_ii) * (u - g.conj() * u_ii)) / (1 - g * g.conj())
+
+
+def _bases(y: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """An orthonormal basis of y's rows and, in it, the direction that only each row supplies."""
+    q, r = jnp.linalg.qr(y.T)
+    u, sigma, vh = jnp.linalg.svd(r)
+    info = jnp.finfo(sigma.dtype)
+    floor = jnp.maximum(8 * info.eps * sigma[0], info.tiny)
+    # The columns of R⁻ᴴ. A row that the others span points into the null space, which is dropped.
+    s = trees.scaled(vh.T, (floor / jnp.maximum(sigma, floor))[None])
+    s = trees.scaled(s, 1 / jnp.linalg.norm(s, axis=1, keepdims=True))
+    kept = (sigma > floor).astype(y.dtype)
+    return dot(u.T, q.T) * kept[:, None], s * kept[None]
+
+
+def _over_one_field(operator: Operator) -> tuple[Callable[[Vector], Vector], Space]:
+    """The operator on complex vectors if any of its images is complex, as the basis then is."""
+    space = operator.space
+    apply, program = traced(operator.apply, space.cast([jnp.zeros(s) for s in space.shapes]))
+    complex_image = any(map(trees.is_complex, program.out_avals))
+    if not complex_image or all(map(trees.is_complex, space.specs)):
+        return apply, space
+    specs = [s.update(dtype=trees.wide_dtype(s.dtype, jnp.complex64)) for s in space.specs]
+    return operator.apply, dataclasses.replace(space, specs=specs)
+
+
+def _with_adjoint(
+    apply: Callable[[Vector], Vector], probe: Vector
+) -> tuple[Vector, Callable[[Vector], Vector]]:
+    try:
+        image, pull_back = jax.vjp(apply, probe)
+        transpose, _ = traced(pull_back, image)
+    except (NotImplementedError, TypeError, ValueError) as error:
+        raise ValueError(
+            "XDiag needs the adjoint, but `matvec` cannot be differentiated in reverse mode. If "
+            "the matrix is symmetric, use `XDiag(symmetric=True)`; otherwise use `LowRank()`."
+        ) from error
+
+    def adjoint(v: Vector) -> Vector:
+        conjugate = [x.conj().astype(y.dtype) for x, y in zip(v, image, strict=True)]
+        return [x.conj() for x in transpose(conjugate)[0]]
+
+    return image, adjoint
