@@ -41,18 +41,25 @@ def squared(network: Network, params: Any, batch: Any, key: jax.Array) -> jd.Est
     return jd.gauss_newton_diagonal(network.model, loss, params, batch, key, num_probes=PROBES)
 
 
+def propagated(network: Network, params: Any, batch: Any, key: jax.Array) -> jd.Estimate:
+    method = jd.CurvaturePropagation()
+    return jd.hessian_diagonal(
+        network.loss, params, key, num_probes=PROBES, method=method, args=(batch,)
+    )
+
+
 def gains(network: Network, matvec: Any, method: Any, points: list[Any], batch: Any) -> list[str]:
     flat, unravel = ravel_pytree(network.params)
     entries = np.random.default_rng(0).choice(flat.size, ENTRIES, replace=False)
 
     @jax.jit
-    def exact(params: Any, batch: Any) -> jax.Array:
+    def exact(params: Any, batch: Any, chosen: jax.Array) -> jax.Array:
         product = matvec(network, params, batch)
 
         def entry(i: jax.Array) -> jax.Array:
             return ravel_pytree(product(unravel(jnp.zeros_like(flat).at[i].set(1))))[0][i]
 
-        return jax.lax.map(entry, entries)
+        return jax.vmap(entry)(chosen)
 
     @jax.jit
     def probing(params: Any, batch: Any, key: jax.Array) -> Any:
@@ -62,7 +69,7 @@ def gains(network: Network, matvec: Any, method: Any, points: list[Any], batch: 
     seconds = interleaved([lambda run=run: run(points[0], batch, KEY) for run in runs], 7)
     cells = []
     for params in points:
-        truth = exact(params, batch)
+        truth = np.concatenate([exact(params, batch, part) for part in entries.reshape(-1, 4)])
         found = [
             [
                 ravel_pytree(run(params, batch, key))[0][entries]
@@ -77,7 +84,10 @@ def gains(network: Network, matvec: Any, method: Any, points: list[Any], batch: 
     return [*(" / ".join(pair) for pair in zip(*cells, strict=True)), times]
 
 
-TABLES = {"Gauss-Newton diagonal": (gauss_newton_matvec, squared)}
+TABLES = {
+    "Gauss-Newton diagonal": (gauss_newton_matvec, squared),
+    "Curvature propagation": (hessian_matvec, propagated),
+}
 
 
 def main(only: str = "") -> None:

@@ -9,7 +9,7 @@ from jax.flatten_util import ravel_pytree
 import jaxdiag as jd
 from examples import digits
 
-RUNS = [(jd.Rademacher(), 64), (jd.Rademacher(), 1024)]
+RUNS = [(jd.Rademacher(), 64), (jd.Rademacher(), 1024), (jd.CurvaturePropagation(), 64)]
 
 
 def flat(tree: object) -> jax.Array:

@@ -5,6 +5,7 @@ from jaxdiag._core.estimate import Estimate
 from jaxdiag._core.merge import merge
 from jaxdiag._curvature.gauss_newton import gauss_newton_diagonal
 from jaxdiag._curvature.hessian import hessian_diagonal, hessian_matvec
+from jaxdiag._curvature.propagation.method import CurvaturePropagation
 from jaxdiag._methods.coloring import Coloring
 from jaxdiag._methods.custom_probes import CustomProbes
 from jaxdiag._methods.exact import Exact
@@ -27,6 +28,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Coloring",
+    "CurvaturePropagation",
     "CustomProbes",
     "Estimate",
     "Exact",

@@ -11,7 +11,7 @@ from jax.extend import core
 _CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr"}
 _PRINTS = {"debug_callback", "debug_print"}
 # Linear in some operands, each entry of which reaches only the same entry of the result.
-_ENTRYWISE = {
+ENTRYWISE = {
     "add", "add_any", "broadcast_in_dim", "convert_element_type", "copy", "div", "mul", "neg",
     "pvary", "reshape", "select_n", "squeeze", "sub",
 }  # fmt: skip
@@ -44,6 +44,7 @@ class Graph:
     def __init__(self, function: Callable[..., Any], *examples: Any) -> None:
         program, shapes = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*examples)
         self.structure: Any = jax.tree.structure(shapes)
+        self.program = program.jaxpr
         self.types: list[Any] = []
         self.constants: dict[int, Any] = {}
         self.ops: list[Op] = []
@@ -128,4 +129,4 @@ class Graph:
         axes = list(op.eqn.params.get("broadcast_dimensions", ()))
         permutes = axes != sorted(axes) or (op.name == "reshape" and op.eqn.params["dimensions"])
         same_size = self.size(op.outputs[0]) == self.size(source)
-        return op.name in _ENTRYWISE and same_size and not permutes
+        return op.name in ENTRYWISE and same_size and not permutes

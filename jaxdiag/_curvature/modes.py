@@ -1,5 +1,6 @@
 """The four ways to get Hessian-vector products from two derivatives."""
 
+import dataclasses
 from collections.abc import Callable
 
 import jax
@@ -54,7 +55,12 @@ _ORDERS = {  # Fastest first.
 }
 
 
-def hessian_operator(objective: Objective, mode: str) -> Operator:
+@dataclasses.dataclass(frozen=True)
+class Hessian(Operator):
+    objective: Objective = dataclasses.field(kw_only=True)
+
+
+def hessian_operator(objective: Objective, mode: str) -> Hessian:
     """The Hessian. Whatever does not depend on the vector is computed here, once."""
     point = objective.space.point()
     order = first_that_traces(
@@ -63,4 +69,4 @@ def hessian_operator(objective: Objective, mode: str) -> Operator:
         lambda order: order(objective, point)([jnp.zeros_like(x) for x in point]),
         "loss",
     )
-    return Operator(objective.space, order(objective, point), self_adjoint=True)
+    return Hessian(objective.space, order(objective, point), self_adjoint=True, objective=objective)

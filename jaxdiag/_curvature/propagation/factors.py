@@ -1,0 +1,106 @@
+"""Pairs of random vectors u, w with E[u·wᵀ] = M, for a block's curvature M.
+
+For signs z and any invertible S that does not depend on z, u = Sz and w = MᵀS⁻ᵀz will do. The
+variance is least when SSᵀ is near |M|, which makes u and w alike in size.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxdiag._core import moments, probes, trees
+from jaxdiag._core.linalg import dot
+from jaxdiag._core.trees import Space, Vector
+
+Product = Callable[[Vector], Vector]
+Pair = Callable[[Vector], tuple[Vector, Vector]]
+
+MAX_DENSE = 32
+_PILOTS = 2
+_FLOOR = 1e-4  # Of SSᵀ, relative to the block's typical row. It keeps S invertible.
+
+
+def elementwise(diagonal: Vector) -> Pair:
+    """M is diagonal, and S = √|M|."""
+    scales = [jax.lax.stop_gradient(jnp.sqrt(jnp.abs(m))) for m in diagonal]
+    rests = [m * _inverse(s) for m, s in zip(diagonal, scales, strict=True)]
+    return lambda z: (list(map(trees.times, scales, z)), list(map(trees.times, rests, z)))
+
+
+def balanced(product: Product, space: Space, key: jax.Array) -> Pair:
+    """S is diagonal: the root of the size of M's rows, as a few separate probes measure it."""
+    sizes = _floored(_row_sizes(product, space, key))
+    scales = [jnp.sqrt(size) for size in sizes]
+
+    def pair(z: Vector) -> tuple[Vector, Vector]:
+        divided = list(map(trees.times, map(_inverse, scales), z))
+        return list(map(trees.times, scales, z)), product(divided)
+
+    return pair
+
+
+def dense_rows(product: Product, space: Space, key: jax.Array) -> Pair:
+    """S is a Cholesky factor along the last axis, which suits a loss over a few classes.
+
+    M is taken to couple only the entries of one row. What it couples beyond that is measured and
+    added to the diagonal, and a row that is not positive definite gets a diagonal S.
+    """
+    (shape,) = space.shapes
+    identity = jnp.eye(shape[-1], dtype=trees.wide_dtype(space.specs[0].dtype))
+    columns = jax.vmap(lambda e: product([jnp.broadcast_to(e, shape)])[0], out_axes=-1)(identity)
+    guess = jax.lax.stop_gradient(columns + columns.mT) / 2
+    (missed,) = _row_sizes(lambda v: [product(v)[0] - _apply(guess, v[0])], space, key)
+    own = jnp.abs(guess).max((-2, -1))[..., None]
+    (size,) = _floored([own + missed])
+    identity = jnp.broadcast_to(identity, guess.shape)
+    relative = guess * _inverse(size)[..., None]
+    factor, inverse = _cholesky(relative + (missed * _inverse(size) + _FLOOR)[..., None] * identity)
+    definite = jnp.isfinite(factor + inverse).all((-2, -1), keepdims=True)
+    factor = jnp.where(definite, factor, identity) * jnp.sqrt(size)[..., None]
+    inverse = jnp.where(definite, inverse, identity) * _inverse(jnp.sqrt(size))[..., None]
+    return lambda z: ([_apply(factor, z[0])], product([_apply(inverse.mT, z[0])]))
+
+
+def _apply(matrices: jax.Array, rows: jax.Array) -> jax.Array:
+    return dot(matrices, rows.astype(matrices.dtype)[..., None])[..., 0]
+
+
+def _cholesky(matrices: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """L and L⁻¹, by elimination on the whole stack at once, which LAPACK takes one by one."""
+    size = matrices.shape[-1]
+    row = jax.lax.broadcasted_iota(jnp.int32, (*matrices.shape[:-1], 1), matrices.ndim - 2)
+
+    def eliminate(k: Any, both: jax.Array) -> jax.Array:
+        column = jax.lax.dynamic_slice_in_dim(both, k, 1, -1)
+        root = jax.lax.rsqrt(jax.lax.dynamic_slice_in_dim(column, k, 1, -2))
+        pivot_row = jax.lax.dynamic_slice_in_dim(both, k, 1, -2) * root
+        below = jnp.where(row > k, column * root, 0)
+        return jnp.where(row == k, pivot_row, both - below * pivot_row)
+
+    identity = jnp.broadcast_to(jnp.eye(size, dtype=matrices.dtype), matrices.shape)
+    start = jnp.concatenate([matrices, identity], -1)
+    both = jax.lax.fori_loop(jnp.int32(0), jnp.int32(size), eliminate, start)
+    return jnp.triu(both[..., :size]).mT, both[..., size:]
+
+
+def _row_sizes(product: Product, space: Space, key: jax.Array) -> Vector:
+    """The RMS of Mz along each input's last axis. Unlike signs, normal z never cancel exactly."""
+    images = jax.vmap(lambda k: product(probes.normals(key, k, space)))(jnp.arange(_PILOTS))
+
+    def size(image: jax.Array) -> jax.Array:
+        axes = (0, -1) if image.ndim > 1 else (0,)
+        unit, inverse = moments.unit_and_inverse(jnp.abs(image).max())
+        return unit * jnp.sqrt(jnp.mean((image * inverse) ** 2, axes, keepdims=True)[0])
+
+    return list(map(size, jax.lax.stop_gradient(images)))
+
+
+def _floored(sizes: Vector) -> Vector:
+    typical = trees.total([size.mean() for size in sizes]) / len(sizes)
+    return [size + (_FLOOR * typical).astype(size.dtype) for size in sizes]
+
+
+def _inverse(x: jax.Array) -> jax.Array:
+    return jnp.where(x == 0, 0, 1 / x)
