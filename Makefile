@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench figures wheel-test
+.PHONY: demo test lint bench figures language-model wheel-test
 .PRECIOUS: $(VENV)/.%-installed
 
 demo: $(VENV)/.demo-installed
@@ -22,6 +22,9 @@ bench: $(VENV)/.bench-installed
 
 figures: $(VENV)/.examples-installed
 	$(BIN)/python -m examples
+
+language-model: $(VENV)/.language-model-installed
+	$(BIN)/python -m examples.language_model
 
 wheel-test:
 	bash .ci/install-test $(PYTHON)

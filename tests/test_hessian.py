@@ -64,7 +64,8 @@ def test_odeint_with_the_default_mode():
     def loss(z):
         return odeint(lambda y, t, z: -z * y, 2.0, jnp.array([0.0, 1.0]), z)[-1]
 
-    assert_close(jd.hessian_diagonal(loss, 1.0, KEY, num_probes=2).value, 2 / np.e, 1e-4)
+    estimate = jd.hessian_diagonal(loss, 1.0, KEY, num_probes=2)
+    assert_close([estimate.value, estimate.stderr], [2 / np.e, 0], 1e-4)
     with pytest.raises(ValueError, match='mode="auto"'):
         jd.hessian_diagonal(loss, 1.0, KEY, num_probes=2, mode="forward_over_forward")
 

@@ -91,7 +91,8 @@ def test_exact_never_holds_a_square_array():
 
 def test_the_unrolled_generator_is_jaxs():
     np.testing.assert_array_equal(
-        threefry.words(keys(1)[0], jnp.int32(0), 100), jax.random.bits(keys(1)[0], (100,))
+        threefry.words(keys(1)[0], jnp.int32(0), jnp.arange(100, dtype=jnp.uint32)),
+        jax.random.bits(keys(1)[0], (100,)),
     )
 
 

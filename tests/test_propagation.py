@@ -179,15 +179,18 @@ def test_a_network_has_far_less_variance(one_vector, strict):
     assert ratio > (5 if one_vector else 100)
 
 
-def test_losses_that_get_plain_probes():
-    def looped(x):
+def test_a_while_loop_gets_plain_probes():
+    def cube(x):
         return jax.lax.while_loop(lambda s: s[0] < 2, lambda s: (s[0] + 1, s[1] * x), (0, x))[1]
 
+    assert_close(estimate(cube, 2.0, 2).value, 12)
+
+
+def test_odeint(no_fallback):
     def solved(z):
         return odeint(lambda y, t, z: -z * y, 2.0, jnp.array([0.0, 1.0]), z)[-1]
 
-    assert_close(estimate(looped, 2.0, 2).value, 12)
-    assert_within_errors(estimate(solved, 1.0, 200), 2 / np.e, rounding=1e-3)
+    assert_close(estimate(solved, 1.0, 2).value, 2 / np.e, 1e-4)
 
 
 def test_simple_losses(strict):

@@ -10,18 +10,11 @@ from jaxdiag._core import checks
 
 Result = TypeVar("Result")
 
-_COLLECTIVES = ("all_", "pmax", "pmin", "ppermute", "psum", "ragged_all", "reduce_scatter")
-
 
 def primitive_names(jaxpr: core.Jaxpr) -> Iterator[str]:
     yield from (eqn.primitive.name for eqn in jaxpr.eqns)
     for inner in core.subjaxprs(jaxpr):
         yield from primitive_names(inner)
-
-
-def communicates(jaxpr: core.Jaxpr) -> bool:
-    """Whether the program exchanges data between the devices of a `shard_map`."""
-    return any(name.startswith(_COLLECTIVES) for name in primitive_names(jaxpr))
 
 
 def first_that_traces(

@@ -6,6 +6,8 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax.extend import core
 
 _CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr"}
@@ -13,7 +15,7 @@ _PRINTS = {"debug_callback", "debug_print"}
 # Linear in some operands, each entry of which reaches only the same entry of the result.
 ENTRYWISE = {
     "add", "add_any", "broadcast_in_dim", "convert_element_type", "copy", "div", "mul", "neg",
-    "pvary", "reshape", "select_n", "squeeze", "sub",
+    "pvary", "reshape", "reshard", "select_n", "sharding_constraint", "squeeze", "sub",
 }  # fmt: skip
 
 
@@ -59,7 +61,9 @@ class Graph:
 
     def _constant(self, aval: Any, value: Any) -> int:
         number = self._number(aval)
-        self.constants[number] = value
+        # A custom rule may index its operands with a tracer, which NumPy arrays refuse.
+        is_table = isinstance(value, np.ndarray) and value.ndim and value.dtype != jax.dtypes.float0
+        self.constants[number] = jnp.asarray(value) if is_table else value
         return number
 
     def _open(self, program: Any, inputs: Sequence[int]) -> list[int]:

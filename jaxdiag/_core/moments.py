@@ -83,15 +83,26 @@ def unit_and_inverse(size: jax.Array) -> tuple[jax.Array, jax.Array]:
     return unit, inverse
 
 
+def relative_square(size: jax.Array, inverse: jax.Array) -> jax.Array:
+    """(size·inverse)², where `inverse` is from `unit_and_inverse` of something no smaller."""
+    # No finite size reaches the cap. It keeps XLA from regrouping a constant size's square as
+    # size²·inverse², which is 0·∞.
+    return jnp.minimum(size * inverse, 8) ** 2
+
+
 def hypot(*parts: jax.Array) -> jax.Array:
     """√Σ|part|², elementwise."""
-    unit, inverse = unit_and_inverse(functools.reduce(jnp.add, map(jnp.abs, parts)))
-    squares = [abs_squared(scaled(part, inverse)) for part in parts]
-    return unit * root(functools.reduce(jnp.add, squares))
+    sizes = [jnp.abs(part) for part in parts]
+    unit, inverse = unit_and_inverse(functools.reduce(jnp.add, sizes))
+    return unit * root(
+        functools.reduce(jnp.add, [relative_square(size, inverse) for size in sizes])
+    )
 
 
 def batch_sum(x: jax.Array) -> jax.Array:
     """The sum over axis 0. `jnp.sum` is up to 30 times slower there on JAX 0.10's CPU."""
+    if jax.typeof(x).sharding.spec[0] is not None:
+        return x.sum(0)
     if len(x) <= _UNROLLED:
         return functools.reduce(jnp.add, [x[i] for i in range(len(x))])
     return jnp.tensordot(jnp.ones(len(x), x.dtype), x, 1, precision="highest")
@@ -102,7 +113,7 @@ def batch_norm(x: jax.Array) -> jax.Array:
     if len(x) <= _UNROLLED:
         return hypot(*(x[i] for i in range(len(x))))
     unit, inverse = unit_and_inverse(batch_sum(jnp.abs(x)))
-    return unit * root(batch_sum(abs_squared(scaled(x, inverse[None]))))
+    return unit * root(batch_sum(relative_square(jnp.abs(x), inverse[None])))
 
 
 def _share(part: jax.Array, whole: jax.Array) -> jax.Array:
@@ -164,7 +175,7 @@ def merge_across(local: Moments, axis_name: Any) -> Moments:
         mean.append(jax.lax.psum(scaled(local.mean[i], _share(own, weight[i])), axis_name))
         residual = hypot(local.spread[i], scaled(local.mean[i] - mean[i], root(own)))
         unit, inverse = unit_and_inverse(jax.lax.psum(residual, axis_name))
-        spread.append(unit * root(jax.lax.psum((residual * inverse) ** 2, axis_name)))
+        spread.append(unit * root(jax.lax.psum(relative_square(residual, inverse), axis_name)))
     count, flagged = jax.lax.psum((local.count, local.flagged), axis_name)
     return Moments(count, mean, spread, local.weight and weight, flagged)
 

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxdiag._core import trees
+from jaxdiag._core.layout import may_be_sharded
 from jaxdiag._core.trees import Vector
 
 _FEW_ENTRIES = 64
@@ -18,7 +19,7 @@ class Joined:
         groups = collections.defaultdict(list)
         for i, leaf in enumerate(leaves):
             # With several devices a leaf may be sharded, and joining it would gather it.
-            small = leaf.size < trees.SMALL_LEAF and jax.device_count() == 1
+            small = leaf.size < trees.SMALL_LEAF and not may_be_sharded()
             groups[leaf.dtype.name if small else i].append(i)
         self._groups = list(groups.values())
         self._shapes = [leaf.shape for leaf in leaves]

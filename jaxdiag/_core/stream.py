@@ -40,6 +40,11 @@ class Schedule:
         """For a loop around another, to which a `batch_size` that the user chose belongs."""
         return dataclasses.replace(self, batch_size=self.batch_size and 1)
 
+    def device(self) -> Any:
+        """This device's place among those that share the samples."""
+        num_devices(self.axis_name)
+        return 0 if self.axis_name is None else jax.lax.axis_index(self.axis_name)
+
     def report(self, done: Any, total: int, state: PyTree) -> None:
         if self.progress is None:
             return
@@ -49,10 +54,9 @@ class Schedule:
             if device == 0:
                 progress(int(done), total)
 
-        device = 0 if self.axis_name is None else jax.lax.axis_index(self.axis_name)
         # Reading the state makes the callback wait for the work that it reports.
         witness = next(filter(trees.is_inexact, jax.tree.leaves(state)))
-        jax.debug.callback(call, done, device, jax.lax.stop_gradient(witness).sum())
+        jax.debug.callback(call, done, self.device(), jax.lax.stop_gradient(witness).sum())
 
 
 def num_devices(axis_name: Any) -> int:
@@ -70,7 +74,7 @@ def _batched(function: Callable[[Any], Any], batch: PyTree) -> PyTree:
     if len(jax.tree.leaves(batch)[0]) > 1:
         try:
             return jax.vmap(function)(batch)
-        except NotImplementedError as error:
+        except (AssertionError, NotImplementedError) as error:  # Both come from JAX's rules.
             raise ValueError(
                 f"The function cannot be batched with `jax.vmap` ({error}). Pass `batch_size=1`."
             ) from error

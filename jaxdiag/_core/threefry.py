@@ -26,7 +26,7 @@ def block(key: jax.Array, high: jax.Array, low: jax.Array) -> tuple[jax.Array, j
     return a, b
 
 
-def words(key: jax.Array, index: jax.Array, count: int) -> jax.Array:
-    """The `count` random words of sample `index`."""
-    a, b = block(key, index.astype(jnp.uint32), jnp.arange(count, dtype=jnp.uint32))
+def words(key: jax.Array, index: jax.Array, numbers: jax.Array) -> jax.Array:
+    """The random words of sample `index` that have the given uint32 `numbers`."""
+    a, b = block(key, index.astype(jnp.uint32), numbers)
     return a ^ b

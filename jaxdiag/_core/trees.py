@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeAlias
 
 import jax
@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdiag._core import checks
+from jaxdiag._core.layout import anchored, numbered
 
 PyTree: TypeAlias = Any
 Vector: TypeAlias = list[jax.Array]
@@ -69,7 +70,7 @@ def offsets(sizes: Iterable[int]) -> list[int]:
     return list(itertools.accumulate(sizes, initial=0))
 
 
-def split(flat: jax.Array, shapes: Sequence[tuple[int, ...]]) -> Vector:
+def split(flat: Any, shapes: Sequence[tuple[int, ...]]) -> Vector:
     """Cuts the last axis of `flat` into consecutive pieces of the given shapes."""
     edges = offsets(math.prod(shape) for shape in shapes)
     return [
@@ -118,6 +119,12 @@ class Space:
     @property
     def shapes(self) -> list[tuple[int, ...]]:
         return [spec.shape for spec in self.specs]
+
+    @property
+    def shardings(self) -> list[Any]:
+        """Each leaf's sharding, if any leaf is split over an explicit mesh axis."""
+        split = [spec.sharding for spec in self.specs if spec.sharding is not None]
+        return split and [spec.sharding or split[0].update(spec=jax.P()) for spec in self.specs]
 
     @property
     def roundoff(self) -> tuple[float, ...]:
@@ -174,16 +181,23 @@ class Space:
         """Gives each array the dtype and sharding of its leaf."""
         return self.place([x.astype(s.dtype) for x, s in zip(vector, self.specs, strict=True)])
 
+    def anchor(self, vector: Sequence[jax.Array]) -> Vector:
+        """`place`, for new arrays, which nothing else ties to a leaf's automatic mesh axes."""
+        return list(map(anchored, self.place(vector), [self.leaves[i] for i in self.active]))
+
+    def generate(self, make: Callable[..., Vector], *args: Any) -> Vector:
+        """`make(*args)`, of which each device computes only its own part."""
+        if shardings := self.shardings:
+            axes = shardings[0].mesh.explicit_axes
+            make = jax.sharding.auto_axes(make, axes=axes, out_sharding=shardings)
+        return self.anchor(make(*args))
+
     def positions(self) -> Vector:
         """The number of each entry, counting through the leaves in order."""
         checks.count(f"{self.name}.size", self.size)
         edges = offsets(spec.size for spec in self.specs)
-        return self.place(
-            [
-                jnp.arange(spec.size, dtype=jnp.int32).reshape(spec.shape) + start
-                for spec, start in zip(self.specs, edges, strict=False)
-            ]
-        )
+        pairs = zip(self.shapes, edges, strict=False)
+        return self.place([numbered(shape, jnp.int32) + start for shape, start in pairs])
 
     def unit_vector(self, k: jax.Array) -> Vector:
         return self.cast([position == k for position in self.positions()])

@@ -86,7 +86,10 @@ def gauss_newton_diagonal(
         )
 
     def estimate() -> Estimate:
-        problem = _Problem(model, root, space, jax.tree.map(replicated, examples))
+        # Under shard_map, each device keeps its own gradients, with no sum across the mesh.
+        own = varying_like(space.point(), [examples, request.key, request.schedule.device()])
+        data = jax.tree.map(replicated, examples)
+        problem = _Problem(model, root, Space.of(space.argument(own), "params"), data)
         per_class = examples[2].shape[1:] == problem.output.shapes[0] != ()
         if loss == "softmax_cross_entropy" and per_class:
             raise ValueError("`weights` is for each example or token, not for each class.")
@@ -154,10 +157,9 @@ class _Problem:
 
         def term(item: Any) -> Vector:
             x, y, weight, probe = item
-            # Under shard_map, each device keeps its own gradient, with no sum across the mesh.
-            point = varying_like(self.space.point(), item)
-            output, pull_back = jax.vjp(lambda p: self._forward(p, x), point)
-            return pull_back(varying_like(self._cotangent(output, y, weight, probe), item))[0]
+            output, pull_back = jax.vjp(lambda p: self._forward(p, x), self.space.point())
+            cotangent = self._cotangent(output, y, weight, probe)
+            return pull_back(list(map(varying_like, cotangent, output)))[0]
 
         return [x / self._count for x in sum_of_squares(draw, term, self._count, batch_size)]
 

@@ -5,8 +5,10 @@ from typing import Any
 
 import jax
 
+from jaxdiag._core.collectives import check_whole
 from jaxdiag._core.compiled import compiled
 from jaxdiag._core.estimate import Estimate
+from jaxdiag._core.layout import varying_axes, varying_like
 from jaxdiag._core.operator import Matvec
 from jaxdiag._core.stream import Progress, Schedule
 from jaxdiag._core.trees import PyTree
@@ -79,4 +81,9 @@ def hessian_diagonal(
     objective = Objective.of(loss, params, args, has_aux)
     request = Request.of(key, num_probes, Schedule(batch_size, axis_name, progress))
     check_method(method)
+    check_whole("loss", objective.function, objective.space, request.key, axis_name)
+    # Where devices draw different probes, autodiff must not add their products together.
+    if varying_axes(drawing := [request.key, request.schedule.device()]):
+        own = objective.space.argument(varying_like(objective.space.point(), drawing))
+        objective = Objective.of(loss, own, args, has_aux)
     return compiled(lambda: method._estimate(hessian_operator(objective, mode), request))

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from jaxdiag._core import trees
 from jaxdiag._core.derivatives import first_that_traces
+from jaxdiag._core.layout import varying_like
 from jaxdiag._core.operator import Operator
 from jaxdiag._core.stream import Schedule, Stream
 from jaxdiag._core.trees import Vector
@@ -69,4 +70,9 @@ def hessian_operator(objective: Objective, mode: str) -> Hessian:
         lambda order: order(objective, point)([jnp.zeros_like(x) for x in point]),
         "loss",
     )
-    return Hessian(objective.space, order(objective, point), self_adjoint=True, objective=objective)
+    product = order(objective, point)
+
+    def apply(v: Vector) -> Vector:
+        return product(list(map(varying_like, v, point)))
+
+    return Hessian(objective.space, apply, self_adjoint=True, objective=objective)

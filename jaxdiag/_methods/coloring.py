@@ -108,7 +108,7 @@ class Coloring(Method):
                 f"`colors` must have one integer for each of the {space.size} entries of "
                 f"`{space.name}`, of shapes {space.shapes}, but has shapes {list(self._shapes)}."
             )
-        return space.place(trees.split(jnp.asarray(self.colors), space.shapes))
+        return space.place(list(map(jnp.asarray, trees.split(self.colors, space.shapes))))
 
     def _estimate(self, operator: Operator, request: Request) -> Estimate:
         space, outer, colors = operator.space, request.schedule, self.num_colors
@@ -120,7 +120,7 @@ class Coloring(Method):
             )
 
         def draw(index: jax.Array) -> Vector:
-            return space.place(probes.signs(request.key, index, space.shapes))
+            return probes.sign_vector(request.key, index, space)
 
         def measure(signs: Vector) -> Samples:
             inner = Schedule(outer.batch_size)

@@ -38,9 +38,12 @@ class CustomProbes(Probing):
         checks.function("sample", self.sample, "It is called as `sample(key, shape, dtype)`.")
 
     def _draw(self, key: jax.Array, index: jax.Array, space: Space) -> Vector:
-        keys = jax.random.split(jax.random.fold_in(key, index), len(space.specs))
-        drawn = [self.sample(k, s.shape, s.dtype) for k, s in zip(keys, space.specs, strict=True)]
-        drawn = space.vector(space.result(drawn), "The output of `sample`")
+        def make(key: jax.Array) -> Vector:
+            pairs = zip(jax.random.split(key, len(space.specs)), space.specs, strict=True)
+            drawn = [self.sample(k, spec.shape, spec.dtype) for k, spec in pairs]
+            return space.vector(space.result(drawn), "The output of `sample`")
+
+        drawn = space.generate(make, jax.random.fold_in(key, index))
         for z, spec in zip(drawn, space.specs, strict=True):
             if jnp.iscomplexobj(z) and not jnp.issubdtype(spec.dtype, jnp.complexfloating):
                 raise TypeError("`sample` returned complex probes for a real leaf. Use `dtype`.")

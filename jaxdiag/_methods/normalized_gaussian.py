@@ -53,6 +53,8 @@ def _summed(found: Moments) -> Moments:
     errors = found.stderr()
     largest = trees.total([jnp.max(error, initial=0) for error in errors])
     unit, inverse = moments.unit_and_inverse(largest)
-    squares = trees.total([trees.times(error, inverse) ** 2 for error in errors])
+    squares = trees.total(
+        [moments.relative_square(trees.widen(error, unit), inverse) for error in errors]
+    )
     stderr = math.sqrt(2) * unit * moments.root(squares)
     return Moments.from_stderr(found.count, [trees.total(found.mean)], [stderr], None)

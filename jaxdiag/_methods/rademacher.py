@@ -29,4 +29,4 @@ class Rademacher(Probing):
         return "signs"
 
     def _draw(self, key: jax.Array, index: jax.Array, space: Space) -> Vector:
-        return space.cast(probes.signs(key, index, space.shapes))
+        return probes.sign_vector(key, index, space)

@@ -10,8 +10,7 @@ import jax.numpy as jnp
 
 from jaxdiag._core import checks, moments, probes, trees
 from jaxdiag._core.estimate import Estimate
-from jaxdiag._core.layout import replicated
-from jaxdiag._core.moments import Samples
+from jaxdiag._core.moments import Moments, Samples
 from jaxdiag._core.operator import Operator
 from jaxdiag._core.stream import Stream
 from jaxdiag._core.trees import Space, Vector
@@ -60,16 +59,43 @@ class Sketching(Method):
                 f"{space.size:,}, above its limit of {self.max_bytes / 2**30:.3g} GiB. Use "
                 f"`Rademacher()`, which streams, or raise the limit: `{name}(max_bytes={needed})`."
             )
+        if space.shardings:
+            found, products = self._with_automatic_axes(operator, request)
+        else:
+            found, products = self._moments(operator, request)
+        return self._result(found, space, request, products)
+
+    def _with_automatic_axes(self, operator: Operator, request: Request) -> tuple[Moments, Any]:
+        """Leaves the sharding of the flat sketch, which no leaf's type gives, to the compiler."""
+        space = operator.space
+        shardings = space.shardings
+        whole, specs = shardings[0].update(spec=jax.P()), [s.spec for s in shardings]
+        axes = whole.mesh.explicit_axes
+        inner = Operator(
+            dataclasses.replace(
+                space,
+                leaves=[None] * len(space.leaves),
+                specs=[jax.ShapeDtypeStruct(s.shape, s.dtype) for s in space.specs],
+            ),
+            jax.sharding.explicit_axes(operator.apply, axes=axes, in_sharding=(specs,)),
+            operator.self_adjoint,
+        )
+        layout = [whole] if request.summed else shardings
+        return jax.sharding.auto_axes(
+            lambda key: self._moments(inner, dataclasses.replace(request, key=key)),
+            axes=axes,
+            out_sharding=(Moments(whole, layout, layout, None), whole),  # type: ignore[arg-type]
+        )(request.key)
+
+    def _moments(self, operator: Operator, request: Request) -> tuple[Moments, int]:
         sketch = self._sketch(operator, request)
         if request.summed:
             found = moments.summarize(Samples([sketch.estimates.sum(1)]))
-            found = found._replace(spread=[moments.hypot(found.spread[0], sketch.shared_error())])
-        else:
-            found = moments.summarize(Samples([sketch.estimates]))
-            found = found._replace(
-                mean=_leaves(found.mean[0], space), spread=_leaves(found.spread[0], space)
-            )
-        return self._result(found, space, request, sketch.products)
+            total = moments.hypot(found.spread[0], sketch.shared_error())
+            return found._replace(spread=[total]), sketch.products
+        found = moments.summarize(Samples([sketch.estimates]))
+        mean, spread = (_leaves(x[0], operator.space) for x in (found.mean, found.spread))
+        return found._replace(mean=mean, spread=spread), sketch.products
 
 
 def _leaves(flat: jax.Array, space: Space) -> Vector:
@@ -79,15 +105,15 @@ def _leaves(flat: jax.Array, space: Space) -> Vector:
         real = trees.real_dtype(trees.wide_dtype(spec.dtype))
         return x.astype(trees.wide_dtype(real, jnp.complex64) if trees.is_complex(x) else real)
 
-    return space.place(list(map(typed, trees.split(flat, space.shapes), space.specs)))
+    return space.anchor(list(map(typed, trees.split(flat, space.shapes), space.specs)))
 
 
 def joined(vector: Vector) -> jax.Array:
-    return jnp.concatenate([trees.widen(replicated(x), *vector).ravel() for x in vector])
+    return jnp.concatenate([trees.widen(x, *vector).ravel() for x in vector])
 
 
 def sign_probe(request: Request, space: Space, index: Any) -> Vector:
-    return space.cast(probes.signs(request.key, jnp.asarray(index, jnp.int32), space.shapes))
+    return probes.sign_vector(request.key, jnp.asarray(index, jnp.int32), space)
 
 
 def images(

@@ -56,7 +56,7 @@ class SparseRademacher(Probing):
         if self.s == 1:
             return Rademacher()._draw(key, index, space)
         key = jax.random.fold_in(key, index)
-        words = probes.entries(jax.random.bits, key, space.shapes, jnp.uint32)
+        words = probes.entries(jax.random.bits, key, space, jnp.uint32)
         kept = np.uint32(self._kept_levels)
         return space.cast(
             [jnp.where(w >> 1 < kept, 1 - 2 * (w & 1).astype(jnp.float32), 0) for w in words]

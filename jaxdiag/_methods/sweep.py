@@ -21,7 +21,8 @@ def sweep(
     """Σ_c z_c∘A·z_c, where z_c is `signs` on the entries of class c and 0 elsewhere."""
 
     def draw(c: jax.Array) -> Vector:
-        return space.cast([jnp.where(k == c, z, 0) for k, z in zip(classes, signs, strict=True)])
+        probe = [jnp.where(k == c, z, 0) for k, z in zip(classes, signs, strict=True)]
+        return space.cast(space.anchor(probe))
 
     def measure(probe: Vector) -> Vector:
         # Selecting, not multiplying, keeps an infinity elsewhere in a column out of other entries.

@@ -14,6 +14,8 @@ from jaxdiag._core.trees import Space, Vector
 from jaxdiag._methods import sketch
 from jaxdiag._methods.base import Request
 
+_PASSES = 3  # Two lift every direction above rounding, and the third makes them orthonormal.
+
 
 @dataclasses.dataclass(frozen=True)
 class XDiag(sketch.Sketching):
@@ -57,7 +59,7 @@ class XDiag(sketch.Sketching):
                 rest = sketch.images(apply, lambda i: draw(i + 1), count - 1, request)
                 y = jnp.concatenate([y, rest])
         y, unit = sketch.normalized(y)
-        q, s = factorized(_bases, y)
+        q, s = _bases(jax.lax.stop_gradient(y))
 
         def basis_vector(index: jax.Array) -> Vector:
             return space.cast(trees.split(q[index], space.shapes))
@@ -82,17 +84,25 @@ def _influences(s: jax.Array, core: jax.Array, signs: jax.Array, y: jax.Array) -
     return (captured - (w - g * w_ii) * (u - g.conj() * u_ii)) / (1 - g * g.conj())
 
 
+def _whitened(rows: jax.Array) -> jax.Array:
+    """Rows with the same span, nearer to orthonormal. Unlike QR, this keeps their sharding."""
+    squares, vectors = factorized(jnp.linalg.eigh, dot(rows, rows.conj().T))
+    info = jnp.finfo(squares.dtype)
+    squares = jnp.maximum(squares, jnp.maximum(info.eps * squares[-1], info.tiny))
+    return dot(trees.scaled(vectors.conj().T, jax.lax.rsqrt(squares)[:, None]), rows)
+
+
 def _bases(y: jax.Array) -> tuple[jax.Array, jax.Array]:
     """An orthonormal basis of y's rows and, in it, the direction that only each row supplies."""
-    q, r = jnp.linalg.qr(y.T)
-    u, sigma, vh = jnp.linalg.svd(r)
+    q = jax.lax.fori_loop(0, _PASSES, lambda _, q: _whitened(q), y)
+    u, sigma, vh = factorized(jnp.linalg.svd, dot(q.conj(), y.T))
     info = jnp.finfo(sigma.dtype)
     floor = jnp.maximum(8 * info.eps * sigma[0], info.tiny)
     # The columns of R⁻ᴴ. A row that the others span points into the null space, which is dropped.
     s = trees.scaled(vh.T, (floor / jnp.maximum(sigma, floor))[None])
     s = trees.scaled(s, 1 / jnp.linalg.norm(s, axis=1, keepdims=True))
     kept = (sigma > floor).astype(y.dtype)
-    return dot(u.T, q.T) * kept[:, None], s * kept[None]
+    return dot(u.T, q) * kept[:, None], s * kept[None]
 
 
 def _over_one_field(operator: Operator) -> tuple[Callable[[Vector], Vector], Space]:

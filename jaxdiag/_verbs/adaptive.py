@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxdiag._core import checks, trees
+from jaxdiag._core.collectives import check_whole
 from jaxdiag._core.compiled import compiled
 from jaxdiag._core.estimate import Estimate
 from jaxdiag._core.moments import Moments
@@ -78,6 +79,7 @@ def adaptive_diagonal(
             f"`method` is {type(method).__name__}, which has no proven interval to stop on. Use "
             "`Rademacher()` or `NormalizedGaussian()`, or call `diagonal` with a fixed budget."
         )
+    check_whole("matvec", operator.apply, operator.space, request.key, axis_name)
     stops = _checkpoints(max_probes, math.lcm(SHORT_BATCH, num_devices(axis_name)))
     return compiled(lambda: _run(operator, method, request, tolerance, stops))
 

@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 
+from jaxdiag._core.collectives import check_whole
 from jaxdiag._core.compiled import compiled
 from jaxdiag._core.estimate import Estimate
 from jaxdiag._core.operator import Matvec, Operator
@@ -76,4 +77,5 @@ def trace(
 
 def _run(matvec: Matvec, like: PyTree, method: Method, request: Request) -> Estimate:
     operator = Operator.of(matvec, like)
+    check_whole("matvec", operator.apply, operator.space, request.key, request.schedule.axis_name)
     return compiled(lambda: check_method(method)._estimate(operator, request))

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from jaxdiag._core import checks, moments, probes, trees
 from jaxdiag._core.average import Average
+from jaxdiag._core.collectives import check_whole
 from jaxdiag._core.compiled import compiled, traced
 from jaxdiag._core.estimate import Estimate, from_moments
 from jaxdiag._core.moments import Samples
@@ -47,7 +48,7 @@ def gram_diagonal(
     outputs: list[Space] = []
 
     def draw(index: jax.Array) -> Vector:
-        return space.cast(probes.signs(key, index, space.shapes))
+        return probes.sign_vector(key, index, space)
 
     def squares(probe: Vector) -> Vector:
         with tracing("factor"):
@@ -55,9 +56,10 @@ def gram_diagonal(
         return [moments.abs_squared(trees.widen(y)) for y in outputs[0].point()]
 
     def estimate() -> Estimate:
-        once, _ = traced(squares, draw(jnp.int32(0)))
+        once, _ = traced(squares, draw(jnp.int32(schedule.device())))
         return mean_of_squares(draw, once, outputs[0], count, schedule, "gram_diagonal")
 
+    check_whole("factor", lambda v: factor(space.argument(v)), space, key, axis_name)
     return compiled(estimate)
 
 

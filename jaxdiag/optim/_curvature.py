@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxdiag._core import checks
+from jaxdiag._core.collectives import collective_axes
 from jaxdiag._core.compiled import compiled
-from jaxdiag._core.derivatives import communicates
 from jaxdiag._core.layout import varying_like
 from jaxdiag._core.stream import Schedule, num_devices
 from jaxdiag._core.trees import PyTree, Space, Vector
@@ -84,7 +84,7 @@ class HessianSettings:
         num_devices(self.axis_name)
         own = varying_like(point, jax.lax.axis_index(self.axis_name))
         local = Objective.of(loss, own, name="obj_fn")
-        if not communicates(jax.make_jaxpr(local.function)(own).jaxpr):
+        if not collective_axes(jax.make_jaxpr(local.function)(own).jaxpr):
             return local
         return Objective.of(lambda p: jax.lax.pmean(loss(p), self.axis_name), point, name="obj_fn")
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxdiag._core import trees
 from jaxdiag._core.derivatives import primitive_names
 from jaxdiag._core.graph import Graph
-from jaxdiag._core.layout import varying_like
+from jaxdiag._core.layout import varying_like, zeros_of
 from jaxdiag._core.trees import Space, Vector
 from jaxdiag._curvature.propagation.blocks import Block, find_blocks
 
@@ -64,7 +64,7 @@ class ChainRule:
             return jnp.asarray(read(graph.outputs[0], None)), values
 
         reads = [(v, op) for op in graph.ops for v in op.inputs] + [(graph.outputs[0], None)]
-        zeros = {v: jax.lax.full_like(graph.types[v], 0) for v, op in reads if exits(v, op)}
+        zeros = {v: zeros_of(graph.types[v]) for v, op in reads if exits(v, op)}
         adjoints, values = jax.grad(loss, has_aux=True)(zeros)
         return values, adjoints
 

@@ -17,7 +17,7 @@ from jaxdiag._core.trees import Space, Vector
 Product = Callable[[Vector], Vector]
 Pair = Callable[[Vector], tuple[Vector, Vector]]
 
-MAX_DENSE = 32
+_MAX_DENSE = 32
 _PILOTS = 2
 _FLOOR = 1e-4  # Of SSᵀ, relative to the block's typical row. It keeps S invertible.
 
@@ -41,6 +41,13 @@ def balanced(product: Product, space: Space, key: jax.Array) -> Pair:
     return pair
 
 
+def has_short_rows(space: Space) -> bool:
+    """Whether `space` is one array whose last axis is short, and not split among devices."""
+    spec = space.specs[0]
+    split = spec.sharding is not None and spec.sharding.spec[-1] is not None
+    return len(space.specs) == 1 and 0 < (spec.shape or (0,))[-1] <= _MAX_DENSE and not split
+
+
 def dense_rows(product: Product, space: Space, key: jax.Array) -> Pair:
     """S is a Cholesky factor along the last axis, which suits a loss over a few classes.
 
@@ -54,7 +61,7 @@ def dense_rows(product: Product, space: Space, key: jax.Array) -> Pair:
     (missed,) = _row_sizes(lambda v: [product(v)[0] - _apply(guess, v[0])], space, key)
     own = jnp.abs(guess).max((-2, -1))[..., None]
     (size,) = _floored([own + missed])
-    identity = jnp.broadcast_to(identity, guess.shape)
+    identity = _identities(guess)
     relative = guess * _inverse(size)[..., None]
     factor, inverse = _cholesky(relative + (missed * _inverse(size) + _FLOOR)[..., None] * identity)
     definite = jnp.isfinite(factor + inverse).all((-2, -1), keepdims=True)
@@ -65,6 +72,11 @@ def dense_rows(product: Product, space: Space, key: jax.Array) -> Pair:
 
 def _apply(matrices: jax.Array, rows: jax.Array) -> jax.Array:
     return dot(matrices, rows.astype(matrices.dtype)[..., None])[..., 0]
+
+
+def _identities(like: jax.Array) -> jax.Array:
+    identity = jnp.broadcast_to(jnp.eye(like.shape[-1], dtype=like.dtype), like.shape)
+    return identity + jnp.zeros_like(like)  # This gives it the sharding of `like`.
 
 
 def _cholesky(matrices: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -79,8 +91,7 @@ def _cholesky(matrices: jax.Array) -> tuple[jax.Array, jax.Array]:
         below = jnp.where(row > k, column * root, 0)
         return jnp.where(row == k, pivot_row, both - below * pivot_row)
 
-    identity = jnp.broadcast_to(jnp.eye(size, dtype=matrices.dtype), matrices.shape)
-    start = jnp.concatenate([matrices, identity], -1)
+    start = jnp.concatenate([matrices, _identities(matrices)], -1)
     both = jax.lax.fori_loop(jnp.int32(0), jnp.int32(size), eliminate, start)
     return jnp.triu(both[..., :size]).mT, both[..., size:]
 
@@ -92,7 +103,8 @@ def _row_sizes(product: Product, space: Space, key: jax.Array) -> Vector:
     def size(image: jax.Array) -> jax.Array:
         axes = (0, -1) if image.ndim > 1 else (0,)
         unit, inverse = moments.unit_and_inverse(jnp.abs(image).max())
-        return unit * jnp.sqrt(jnp.mean((image * inverse) ** 2, axes, keepdims=True)[0])
+        squares = moments.relative_square(jnp.abs(image), inverse)
+        return unit * jnp.sqrt(squares.mean(axes, keepdims=True)[0])
 
     return list(map(size, jax.lax.stop_gradient(images)))
 

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 
 from jaxdiag._core import probes, trees
 from jaxdiag._core.average import Average
+from jaxdiag._core.collectives import collective_axes
 from jaxdiag._core.compiled import traced
-from jaxdiag._core.derivatives import communicates, primitive_names
+from jaxdiag._core.derivatives import primitive_names
 from jaxdiag._core.graph import Graph
-from jaxdiag._core.layout import varying_like
+from jaxdiag._core.layout import varying_axes, varying_like
 from jaxdiag._core.moments import Samples
 from jaxdiag._core.operator import Operator
 from jaxdiag._core.stream import MAX_PROBES
@@ -34,8 +35,8 @@ class CurvaturePropagation(Averaging):
     on a network far less noisy than probing the parameters. A probe costs two backward passes.
 
     The blocks are found in the traced loss. What is not recognised, such as a `scan`, is probed as
-    a whole, which gains less. A loss that reverse mode cannot differentiate twice, or that uses
-    collectives, gets `Rademacher` probes.
+    a whole, which gains less. A loss that reverse mode cannot differentiate twice, or that spans
+    the devices of a `shard_map`, gets `Rademacher` probes.
 
     >>> def loss(w):
     ...     return jnp.sum(jnp.exp(jnp.array([[1.0, 2.0], [3.0, 4.0]]) @ w))
@@ -70,9 +71,11 @@ _Sampler = tuple[Callable[[jax.Array], Vector], Callable[[Vector], Vector]]
 def _sampler_if_possible(objective: Objective, key: jax.Array) -> _Sampler | None:
     point = objective.space.point()
     graph = Graph(objective.function, point)
-    if communicates(graph.program) or not {"addupdate", "swap"}.isdisjoint(
-        primitive_names(graph.program)
-    ):
+    writes_refs = not {"addupdate", "swap"}.isdisjoint(primitive_names(graph.program))
+    # Autodiff sums the devices' gradients for a shared parameter, and they all drew one probe.
+    axes = graph.types[graph.outputs[0]].manual_axis_type.varying
+    spans_devices = collective_axes(graph.program) or any(axes - varying_axes(x) for x in point)
+    if writes_refs or spans_devices:
         return None
     try:
         draw, sample = _sampler(ChainRule(graph, point), key)
@@ -95,8 +98,8 @@ def _sampler(chain: ChainRule, key: jax.Array) -> _Sampler:
         if program.downstream(program.inputs).isdisjoint(program.outputs):
             continue  # Piecewise linear, as ReLU is.
         if not program.is_diagonal():
-            narrow = len(ones) == 1 and 0 < (ones[0].shape or (0,))[-1] <= factors.MAX_DENSE
-            kind = factors.dense_rows if narrow and curvature.is_last else factors.balanced
+            dense = curvature.is_last and factors.has_short_rows(space)
+            kind = factors.dense_rows if dense else factors.balanced
             pair = kind(curvature.product, space, pilot)
         elif set(curvature.inputs) <= set(chain.leaves):  # Weight decay needs no probe.
             for v, diagonal in zip(curvature.inputs, curvature.product(ones), strict=True):
@@ -112,7 +115,7 @@ def _sampler(chain: ChainRule, key: jax.Array) -> _Sampler:
     inner, outer = chain.pull_backs(inputs)
 
     def draw(index: jax.Array) -> Vector:
-        return space.place(probes.signs(key, index, space.shapes))
+        return varying_like(list(map(trees.widen, probes.sign_vector(key, index, space))), known)
 
     def gradients(signs: Vector) -> tuple[Vector, Vector]:
         found = [pair(signs[part]) for part, pair in pairs]

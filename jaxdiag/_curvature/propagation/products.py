@@ -17,13 +17,9 @@ from jaxdiag._core.trees import Vector
 from jaxdiag._curvature.propagation.example_axes import example_axes
 
 _MOVES = {
-    "broadcast_in_dim",
-    "convert_element_type",
-    "reduce_sum",
-    "reshape",
-    "squeeze",
-    "transpose",
-}
+    "broadcast_in_dim", "convert_element_type", "reduce_sum", "reshape", "reshard",
+    "sharding_constraint", "squeeze", "transpose",
+}  # fmt: skip
 _ROOM = 4  # A layer's separate gradients may take this many times the memory of its activations.
 
 

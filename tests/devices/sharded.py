@@ -1,0 +1,151 @@
+"""Sharded operators and parameters, over automatic and explicit mesh axes."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from jax import P
+from jax.sharding import AxisType
+
+import jaxdiag as jd
+from tests.helpers import KEY, assert_close
+
+RNG = np.random.default_rng(0)
+MOVES_DATA = ("all-gather", "all-to-all", "collective-permute")
+
+
+def normal(*shape):
+    return np.asarray(RNG.normal(size=shape), np.float32)
+
+
+# Each leaf with its sharding. Some have rows that no whole number of random words fills.
+VECTOR = {"a": (normal(8192), P("x"))}
+TREE = VECTOR | {"b": (normal(64, 100), P(None, "x")), "c": (normal(12), P("x"))}
+WEIGHTS = {
+    "w": (normal(64, 256) / 8, P(None, "x")),
+    "b": (normal(256), P("x")),
+    "v": (normal(256, 3) / 16, P("x", None)),
+}
+BATCH = normal(8, 64), np.eye(3, dtype=np.float32)[np.arange(8) % 3]
+
+
+def matvec(v):
+    # It closes over nothing, so only `like` says where the entries belong.
+    return jax.tree.map(lambda x: 2 * x + x.mean(), v)
+
+
+def model(p, x):
+    explicit = any(jax.typeof(p["v"]).sharding.spec)
+    whole = P(*[None] * x.ndim) if explicit else None
+    return jnp.dot(jnp.tanh(x @ p["w"] + p["b"]), p["v"], out_sharding=whole)
+
+
+def loss(p):
+    return optax.softmax_cross_entropy(model(p, BATCH[0]), BATCH[1]).mean()
+
+
+def probing(method):
+    return lambda like: jd.diagonal(matvec, like, KEY, num_probes=6, method=method, batch_size=2)
+
+
+def hessian(method):
+    return lambda p: jd.hessian_diagonal(loss, p, KEY, num_probes=4, method=method, batch_size=2)
+
+
+def adahessian_moment(p):
+    optimizer = jd.optim.scale_by_adahessian(key=KEY)
+    return optimizer.update(jax.grad(loss)(p), optimizer.init(p), p, obj_fn=loss)[1].nu
+
+
+CASES = {
+    "Rademacher": (TREE, probing(jd.Rademacher())),
+    "NormalizedGaussian": (TREE, probing(jd.NormalizedGaussian())),
+    "SparseRademacher": (TREE, probing(jd.SparseRademacher(1.01))),
+    "CustomProbes": (VECTOR, probing(jd.CustomProbes(jax.random.normal))),
+    "Coloring": (VECTOR, probing(jd.Coloring.banded(8192, 2))),
+    "XDiag": (VECTOR, probing(jd.XDiag())),
+    "LowRank": (VECTOR, probing(jd.LowRank())),
+    "Exact": (
+        {"a": (normal(256), P("x"))},
+        lambda v: jd.diagonal(matvec, v, KEY, method=jd.Exact()),
+    ),
+    "gram": (VECTOR, lambda v: jd.gram_diagonal(matvec, v, KEY, num_probes=4)),
+    "adaptive": (VECTOR, lambda v: jd.adaptive_diagonal(matvec, v, KEY, rtol=0.1, max_probes=16)),
+    "hessian": (WEIGHTS, hessian(jd.Rademacher())),
+    "propagation": (WEIGHTS, hessian(jd.CurvaturePropagation())),
+    "gauss_newton": (
+        WEIGHTS,
+        lambda p: jd.gauss_newton_diagonal(
+            model, "softmax_cross_entropy", p, BATCH, KEY, num_probes=2
+        ),
+    ),
+    "adahessian": (WEIGHTS, adahessian_moment),
+}
+
+
+def fields(result):
+    return (result.value, result.stderr) if isinstance(result, jd.Estimate) else (result,)
+
+
+def placed(tree, kind):
+    mesh = jax.make_mesh((4,), ("x",), (kind,))
+    return mesh, {k: jax.device_put(x, jax.NamedSharding(mesh, s)) for k, (x, s) in tree.items()}
+
+
+def assert_sharded_like(result, like):
+    for field in fields(result):
+        for name, leaf in like.items():
+            assert field[name].sharding.is_equivalent_to(leaf.sharding, leaf.ndim)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_the_sharding_is_kept_and_the_answer_is_the_same(name):
+    tree, run = CASES[name]
+    whole = {k: x for k, (x, _) in tree.items()}
+    alone = jax.jit(run).lower(whole).compile()
+    for kind in (AxisType.Auto, AxisType.Explicit):
+        mesh, like = placed(tree, kind)
+        with jax.set_mesh(mesh):
+            program = jax.jit(run).lower(like).compile()
+            result = program(like)
+        assert_close(fields(result), fields(alone(whole)), 2e-4)
+        assert_sharded_like(result, like)
+        assert [move for move in MOVES_DATA if move in program.as_text()] == []
+        held, held_alone = (p.memory_analysis().temp_size_in_bytes for p in (program, alone))
+        assert held < held_alone / 2
+
+
+@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+def test_bare_calls_shapes_merges_and_intervals(kind):
+    mesh, like = placed(TREE, kind)
+    shapes = {
+        k: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=x.sharding) for k, x in like.items()
+    }
+    with jax.set_mesh(mesh):
+        first, second = (probing(jd.Rademacher())(each) for each in (like, shapes))
+        pooled = jd.merge(first, second)
+        for result in (first, second, pooled, pooled.interval()[0], probing(jd.XDiag())(like)):
+            assert_sharded_like(result, like)
+
+
+def test_a_sharded_batch():
+    def run(batch):
+        def mean_loss(p):
+            return optax.softmax_cross_entropy(model(p, batch["x"]), batch["y"]).mean()
+
+        params, method = {k: x for k, (x, _) in WEIGHTS.items()}, jd.CurvaturePropagation()
+        return fields(jd.hessian_diagonal(mean_loss, params, KEY, num_probes=2, method=method))
+
+    mesh, batch = placed({"x": (BATCH[0], P("x")), "y": (BATCH[1], P("x"))}, AxisType.Explicit)
+    expected = run({"x": BATCH[0], "y": BATCH[1]})
+    with jax.set_mesh(mesh):
+        assert_close(run(batch), expected, 2e-4)
+
+
+def test_probes_are_those_of_a_machine_with_one_device(monkeypatch):
+    like = {k: x for k, (x, _) in TREE.items()}
+    methods = jd.Rademacher(), jd.Gaussian()
+    found = [fields(probing(method)(like)) for method in methods]
+    monkeypatch.setattr(jax, "device_count", lambda: 1)
+    assert_close(found, [fields(probing(method)(like)) for method in methods])
