@@ -94,6 +94,11 @@ def equinox() -> Network:
     return Network(params, model)
 
 
+def rematerialized() -> Network:
+    network = mlp(jnp.tanh)
+    return Network(network.params, jax.checkpoint(network.model))
+
+
 NETWORKS: dict[str, Callable[[], Network]] = {
     "MLP, tanh": lambda: mlp(jnp.tanh),
     "MLP, ReLU": lambda: mlp(jax.nn.relu),
@@ -103,4 +108,5 @@ NETWORKS: dict[str, Callable[[], Network]] = {
     "Residual, layer norm, weight decay": lambda: flax(Residual(), 1e-4),
     "Embedding table": lambda: flax(Embedded()),
     "GRU under scan": lambda: flax(Recurrent()),
+    "MLP, tanh, all inside remat": rematerialized,
 }

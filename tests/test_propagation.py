@@ -21,6 +21,7 @@ def normal(*shape):
 
 
 X, LABELS = normal(4, 3), jnp.array([0, 2, 1, 2])
+WIDE = normal(3, 40)
 P = {"u": normal(3, 3), "v": normal(3, 3), "b": normal(3)}
 
 
@@ -89,6 +90,8 @@ LOSSES = {
     "remat": around(jax.checkpoint(jnp.tanh)),
     "complex": around(lambda h: jnp.abs(jnp.fft.fft(h) + 1j)),
     "tied": lambda p: head(jnp.tanh(jnp.tanh(X @ p["u"]) @ p["u"]) @ p["u"].T),
+    "tied, custom rule": lambda p: head(straight_through(X @ p["u"]) @ (2 * p["u"].T)),
+    "many classes": lambda p: jax.nn.logsumexp(jnp.tanh(X @ p["u"]) @ WIDE, 1).mean(),
     "decay": lambda p: around(jnp.tanh)(p) + 0.1 * optax.tree.norm(p) + jnp.sum(p["b"] ** 4),
     "coupled head": lambda p: jnp.cos((X @ p["u"]).sum(0)).sum() ** 2,
     "regression": lambda p: optax.huber_loss(jnp.tanh(X @ p["u"]) @ p["b"], X[:, 0]).mean(),

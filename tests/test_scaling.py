@@ -44,9 +44,11 @@ def finish(*children):
             child.wait()
 
 
-@pytest.mark.parametrize("name", ["sharded", "mapped"])
-def test_on_four_devices(name):
-    finish(start("pytest", "-q", "--tb=short", f"tests/devices/{name}.py", devices=4))
+@pytest.mark.parametrize(
+    "tests", ["devices/sharded.py", "devices/mapped.py", "test_docs.py::test_snippets[scaling.md]"]
+)
+def test_on_four_devices(tests):
+    finish(start("pytest", "-q", "--tb=short", f"tests/{tests}", devices=4))
 
 
 def test_two_processes_give_the_answer_of_one(tmp_path):

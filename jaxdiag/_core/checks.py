@@ -45,8 +45,7 @@ def count(name: str, value: Any, *, minimum: int = 1, maximum: float = MAX_COUNT
         raise ValueError(f"`{name}` must be at least {minimum}, got {number}.")
     if number > maximum:
         raise ValueError(
-            f"`{name}` is {number:,}, above the limit of {maximum:,}. Use a smaller number; "
-            "to pool several runs made with different keys, use `merge`."
+            f"`{name}` is {number:,}, above the limit of {maximum:,}. Use a smaller number."
         )
     return number
 

@@ -15,6 +15,11 @@ from jaxdiag._core.trees import PyTree, Space, Vector
 
 Matvec = Callable[[Any], Any]
 
+_HOST_HINT = (
+    " A NumPy or SciPy matvec can be wrapped in a `scipy.sparse.linalg.LinearOperator` and given "
+    "to `as_operator`."
+)
+
 
 @dataclasses.dataclass(frozen=True)
 class Operator:
@@ -30,7 +35,7 @@ class Operator:
         space = space_like(like)
 
         def apply(vector: Vector) -> Vector:
-            with tracing("matvec"):
+            with tracing("matvec", "is given one vector shaped as `like`. Check that `like` fits."):
                 output = matvec(space.argument(vector))
             leaves = space.vector(output, "The output of `matvec`")
             if not all(jnp.issubdtype(leaf.dtype, jnp.inexact) for leaf in leaves):
@@ -54,16 +59,19 @@ def space_like(like: PyTree) -> Space:
 
 
 @contextlib.contextmanager
-def tracing(name: str) -> Iterator[None]:
-    """Explains the failure of a user's function that is not written in JAX."""
+def tracing(name: str, usage: str = "") -> Iterator[None]:
+    """Explains the failure of a user's function; `usage` says how it was called."""
     try:
         yield
     except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
         raise TypeError(
             f"`{name}` cannot be traced by JAX: it calls NumPy or branches in Python on its "
-            "input. Write it with `jax.numpy` and `jax.lax`. A NumPy or SciPy matvec can be "
-            "wrapped in a `scipy.sparse.linalg.LinearOperator` and given to `as_operator`."
+            f"input. Write it with `jax.numpy` and `jax.lax`.{_HOST_HINT * (name == 'matvec')}"
         ) from error
+    except (TypeError, ValueError) as error:
+        if usage:
+            error.add_note(f"`{name}` {usage}")
+        raise
 
 
 @contextlib.contextmanager

@@ -111,4 +111,6 @@ _NAMED: dict[str, Root] = {
 def loss_root(loss: Any) -> Root:
     if callable(loss):
         return functools.partial(_any_convex, loss)
+    if not isinstance(loss, str):
+        checks.function("loss", loss)
     return _NAMED[checks.choice("loss", loss, _NAMED)]

@@ -12,6 +12,8 @@ from jaxdiag._core.compiled import traced
 from jaxdiag._core.operator import tracing
 from jaxdiag._core.trees import PyTree, Space, Vector
 
+_USAGE = "is called as `loss(params, *args)`. To pass it one batch, write `args=(batch,)`."
+
 
 def parameter_space(params: PyTree) -> Space:
     space = Space.of(params, "params")
@@ -48,7 +50,7 @@ class Objective:
         space = parameter_space(params)
 
         def function(point: Vector) -> jax.Array:
-            with tracing(name):
+            with tracing(name, _USAGE if name == "loss" else "is given the parameters alone."):
                 output = loss(space.argument(point), *args)
             if has_aux:
                 if not isinstance(output, tuple | list) or len(output) != 2:

@@ -1,1 +1,1 @@
-"""Curvature propagation: `blocks` finds the nonlinear parts of a loss, and `method` probes them."""
+"""Curvature propagation: `blocks` finds a loss's nonlinear parts, and `sampling` probes them."""

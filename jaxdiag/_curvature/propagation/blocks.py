@@ -32,12 +32,17 @@ class Block:
     # Its inputs that depend on the parameters. No parameter reaches two groups, so the curvature
     # between groups is off the diagonal.
     groups: list[list[int]]
+    # Set if the block is one layer whose weights also shaped its other operand.
+    tied_weight: int | None = None
 
 
 def find_blocks(graph: Graph) -> list[Block]:
     regions = _Regions(graph)
-    blocks = [_trimmed(ops, regions) for ops in regions.nonlinear_parts()]
-    return [Block(ops, _groups(ops, regions.reach)) for ops in blocks]
+    parts = [_trimmed(ops, regions) for ops in regions.nonlinear_parts()]
+    return [
+        *(Block(ops, _groups(ops, regions.reach)) for ops in parts),
+        *(Block([op], [list(op.inputs)], weight) for op, weight in regions.tied.items()),
+    ]
 
 
 def _reach(graph: Graph) -> dict[int, int]:
@@ -68,7 +73,7 @@ class _Regions:
         self._parent = {v: v for v in self.reach}
         self._weights = set(graph.inputs)  # Parameters, and plain rearrangements of them.
         self._bent: set[int] = set()  # Values with a nonlinear operation somewhere behind them.
-        self._tied: list[Op] = []
+        self.tied: dict[Op, int] = {}
         self.nonlinear: set[Op] = set()
         self.carried: dict[Op, list[int]] = {}  # The operands whose region an operation can be in.
         for op in graph.ops:
@@ -100,7 +105,7 @@ class _Regions:
                 self._join(carried + outputs)
                 self._weights.update(outputs if weights == inputs else ())
         elif real and op.name in _LAYERS and weights and bent:
-            self._tied.append(op)
+            self.tied[op] = weights[0]
         else:
             self.nonlinear.add(op)
             self.carried[op], bent = inputs, True
@@ -114,7 +119,7 @@ class _Regions:
         return op.name in _LINEAR or (op.name == "div" and op.inputs[1] not in self.reach)
 
     def nonlinear_parts(self) -> list[list[Op]]:
-        """Each tied layer, and each region's nonlinear operations with what leads up to them."""
+        """Each region's nonlinear operations with what leads up to them."""
         parts: dict[int, list[Op]] = collections.defaultdict(list)
         wanted: set[int] = set()
         for op, carried in reversed(self.carried.items()):
@@ -122,7 +127,7 @@ class _Regions:
             if len(homes) == 1 and (op in self.nonlinear or not wanted.isdisjoint(op.outputs)):
                 wanted.update(carried)
                 parts[homes.pop()].insert(0, op)
-        return [*parts.values(), *([op] for op in self._tied)]
+        return list(parts.values())
 
 
 def _trimmed(ops: list[Op], regions: _Regions) -> list[Op]:
@@ -131,9 +136,9 @@ def _trimmed(ops: list[Op], regions: _Regions) -> list[Op]:
     kept: list[Op] = []
     made: set[int] = set()
     for op in ops:
-        carried = regions.carried.get(op)
-        leading = carried is not None and op not in regions.nonlinear and made.isdisjoint(op.inputs)
-        if not (leading and (op.name in _SLICES or all(readers[v] == 1 for v in carried or ()))):
+        leading = op not in regions.nonlinear and made.isdisjoint(op.inputs)
+        unshared = op.name in _SLICES or all(readers[v] == 1 for v in regions.carried[op])
+        if not (leading and unshared):
             kept.append(op)
             made.update(op.outputs)
     return kept

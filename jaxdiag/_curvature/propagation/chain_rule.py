@@ -22,6 +22,7 @@ class Curvature:
     inputs: list[int]
     product: Linear  # v ↦ Mᵀv, in float32 or wider.
     is_last: bool  # No block lies between this one and the loss.
+    tied_weight: int | None
 
 
 class ChainRule:
@@ -36,6 +37,7 @@ class ChainRule:
                 group,
                 self._product(block, group),
                 graph.downstream(v for op in block.ops for v in op.outputs).isdisjoint(all_inputs),
+                block.tied_weight,
             )
             for block in blocks
             for group in block.groups
@@ -87,6 +89,11 @@ class ChainRule:
             )
 
         return product
+
+    def leaves_behind(self, values: list[int]) -> set[int]:
+        """The parameter leaves that `values` are computed from."""
+        read = {v for op in self._graph.needed(values) for v in op.inputs}
+        return (read | set(values)) & set(self.leaves)
 
     def pull_backs(self, wanted: list[int]) -> tuple[Linear, Linear]:
         """Jᵀ for the values `wanted`, as the first and the second differentiation see it.

@@ -29,9 +29,21 @@ def elementwise(diagonal: Vector) -> Pair:
     return lambda z: (list(map(trees.times, scales, z)), list(map(trees.times, rests, z)))
 
 
-def balanced(product: Product, space: Space, key: jax.Array) -> Pair:
-    """S is diagonal: the root of the size of M's rows, as a few separate probes measure it."""
-    sizes = _floored(_row_sizes(product, space, key))
+def coupled(product: Product, space: Space, key: jax.Array, is_head: bool) -> Pair:
+    """The pair for any other M. The loss's head dominates the variance, so it gets more care."""
+    spec = space.specs[0]
+    short = len(space.specs) == 1 and 0 < (spec.shape or (0,))[-1] <= _MAX_DENSE
+    if is_head and short and (spec.sharding is None or spec.sharding.spec[-1] is None):
+        return _dense_rows(product, space, key)
+    return _balanced(product, space, key, by_entry=is_head)
+
+
+def _balanced(product: Product, space: Space, key: jax.Array, by_entry: bool) -> Pair:
+    """S is diagonal: the root of the size of M's rows, as a few separate probes measure it.
+
+    Sizes are shared along the last axis unless `by_entry`, which suits a loss over many classes.
+    """
+    sizes = _floored(_row_sizes(product, space, key, by_entry))
     scales = [jnp.sqrt(size) for size in sizes]
 
     def pair(z: Vector) -> tuple[Vector, Vector]:
@@ -41,14 +53,7 @@ def balanced(product: Product, space: Space, key: jax.Array) -> Pair:
     return pair
 
 
-def has_short_rows(space: Space) -> bool:
-    """Whether `space` is one array whose last axis is short, and not split among devices."""
-    spec = space.specs[0]
-    split = spec.sharding is not None and spec.sharding.spec[-1] is not None
-    return len(space.specs) == 1 and 0 < (spec.shape or (0,))[-1] <= _MAX_DENSE and not split
-
-
-def dense_rows(product: Product, space: Space, key: jax.Array) -> Pair:
+def _dense_rows(product: Product, space: Space, key: jax.Array) -> Pair:
     """S is a Cholesky factor along the last axis, which suits a loss over a few classes.
 
     M is taken to couple only the entries of one row. What it couples beyond that is measured and
@@ -96,12 +101,13 @@ def _cholesky(matrices: jax.Array) -> tuple[jax.Array, jax.Array]:
     return jnp.triu(both[..., :size]).mT, both[..., size:]
 
 
-def _row_sizes(product: Product, space: Space, key: jax.Array) -> Vector:
-    """The RMS of Mz along each input's last axis. Unlike signs, normal z never cancel exactly."""
-    images = jax.vmap(lambda k: product(probes.normals(key, k, space)))(jnp.arange(_PILOTS))
+def _row_sizes(product: Product, space: Space, key: jax.Array, by_entry: bool = False) -> Vector:
+    """The RMS of Mz. Unlike signs, normal z never cancel exactly."""
+    pilots = jnp.arange(2 * _PILOTS if by_entry else _PILOTS)
+    images = jax.vmap(lambda k: product(probes.normals(key, k, space)))(pilots)
 
     def size(image: jax.Array) -> jax.Array:
-        axes = (0, -1) if image.ndim > 1 else (0,)
+        axes = (0,) if by_entry or image.ndim == 1 else (0, -1)
         unit, inverse = moments.unit_and_inverse(jnp.abs(image).max())
         squares = moments.relative_square(jnp.abs(image), inverse)
         return unit * jnp.sqrt(squares.mean(axes, keepdims=True)[0])

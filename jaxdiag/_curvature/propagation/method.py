@@ -1,27 +1,23 @@
 """Curvature propagation (Martens, Sutskever and Swersky, arXiv:1206.6464)."""
 
 import dataclasses
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 
-from jaxdiag._core import probes, trees
 from jaxdiag._core.average import Average
 from jaxdiag._core.collectives import collective_axes
 from jaxdiag._core.compiled import traced
 from jaxdiag._core.derivatives import primitive_names
 from jaxdiag._core.graph import Graph
-from jaxdiag._core.layout import varying_axes, varying_like
+from jaxdiag._core.layout import varying_axes
 from jaxdiag._core.moments import Samples
 from jaxdiag._core.operator import Operator
 from jaxdiag._core.stream import MAX_PROBES
-from jaxdiag._core.trees import Space, Vector
 from jaxdiag._curvature.modes import Hessian
 from jaxdiag._curvature.objective import Objective
-from jaxdiag._curvature.propagation import factors
 from jaxdiag._curvature.propagation.chain_rule import ChainRule
-from jaxdiag._curvature.propagation.products import gradient_products
+from jaxdiag._curvature.propagation.sampling import Sampler, sampler
 from jaxdiag._methods.base import Averaging, Request
 from jaxdiag._methods.rademacher import Rademacher
 
@@ -56,19 +52,16 @@ class CurvaturePropagation(Averaging):
                 "For a matvec, use `Rademacher()` or `LowRank()`."
             )
         count = request.budget(self)
-        sampler = _sampler_if_possible(operator.objective, request.key)
-        if sampler is None:
+        found = _sampler_if_possible(operator.objective, request.key)
+        if found is None:
             return Rademacher()._average(operator, request, max_batch)
-        draw, sample = sampler
+        draw, sample = found
         return Average(
             draw, lambda z: Samples(sample(z)), count, request.schedule, max_batch=max_batch
         )
 
 
-_Sampler = tuple[Callable[[jax.Array], Vector], Callable[[Vector], Vector]]
-
-
-def _sampler_if_possible(objective: Objective, key: jax.Array) -> _Sampler | None:
+def _sampler_if_possible(objective: Objective, key: jax.Array) -> Sampler | None:
     point = objective.space.point()
     graph = Graph(objective.function, point)
     writes_refs = not {"addupdate", "swap"}.isdisjoint(primitive_names(graph.program))
@@ -78,54 +71,9 @@ def _sampler_if_possible(objective: Objective, key: jax.Array) -> _Sampler | Non
     if writes_refs or spans_devices:
         return None
     try:
-        draw, sample = _sampler(ChainRule(graph, point), key)
+        draw, sample = sampler(ChainRule(graph, point), key)
         once, program = traced(sample, draw(jnp.int32(0)))
     except (NotImplementedError, TypeError, ValueError):
         return None
     # Forward mode through a custom_vjp traces, and fails only when it is compiled.
     return None if "custom_lin" in primitive_names(program.jaxpr) else (draw, once)
-
-
-def _sampler(chain: ChainRule, key: jax.Array) -> _Sampler:
-    known = [trees.widen(jnp.zeros_like(x)) for x in chain.point]
-    inputs: list[int] = []
-    pairs: list[tuple[slice, factors.Pair]] = []
-    pilot_key, key = jax.random.split(key)
-    for number, curvature in enumerate(chain.curvatures):
-        space = Space.of([chain.values[v] for v in curvature.inputs], "block")
-        pilot, ones = jax.random.fold_in(pilot_key, number), list(map(jnp.ones_like, space.point()))
-        program = Graph(curvature.product, ones)
-        if program.downstream(program.inputs).isdisjoint(program.outputs):
-            continue  # Piecewise linear, as ReLU is.
-        if not program.is_diagonal():
-            dense = curvature.is_last and factors.has_short_rows(space)
-            kind = factors.dense_rows if dense else factors.balanced
-            pair = kind(curvature.product, space, pilot)
-        elif set(curvature.inputs) <= set(chain.leaves):  # Weight decay needs no probe.
-            for v, diagonal in zip(curvature.inputs, curvature.product(ones), strict=True):
-                known[chain.leaves.index(v)] += diagonal
-            continue
-        else:
-            pair = factors.elementwise(curvature.product(ones))
-        pairs.append((slice(len(inputs), len(inputs) + len(ones)), pair))
-        inputs += curvature.inputs
-    if not pairs:
-        return lambda index: [index], lambda _: known
-    space = Space.of([chain.values[v] for v in inputs], "blocks")
-    inner, outer = chain.pull_backs(inputs)
-
-    def draw(index: jax.Array) -> Vector:
-        return varying_like(list(map(trees.widen, probes.sign_vector(key, index, space))), known)
-
-    def gradients(signs: Vector) -> tuple[Vector, Vector]:
-        found = [pair(signs[part]) for part, pair in pairs]
-        u, w = ([x for both in found for x in both[side]] for side in (0, 1))
-        u, w = (list(map(varying_like, space.cast(side), space.point())) for side in (u, w))
-        return inner(u), outer(w)
-
-    def sample(signs: Vector) -> Vector:
-        # The block nearest the loss comes first. A wrong guess of the batch only forgoes the gain.
-        examples = (space.shapes[0] or (1,))[0]
-        return list(map(jnp.add, known, gradient_products(gradients, signs, examples)))
-
-    return draw, sample

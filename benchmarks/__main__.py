@@ -1,0 +1,7 @@
+"""Every benchmark, each in a new process, so that none inherits another's memory."""
+
+import subprocess
+import sys
+
+for name in ("speed", "growth", "sensitivity", "accuracy", "curvature"):
+    subprocess.run([sys.executable, "-m", f"benchmarks.{name}"], check=True)

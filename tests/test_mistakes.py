@@ -1,0 +1,42 @@
+"""The mistakes of a first attempt get an error that names the fix, before anything compiles."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxdiag as jd
+from tests.helpers import KEY, M, matvec_of
+
+MATVEC, X, BATCH = matvec_of(M), jnp.ones(3), (jnp.ones((4, 3)), jnp.ones(4))
+INPUTS, FOUR = jd.Uniform(jnp.zeros(3), 1), {"num_probes": 4}
+
+
+def batched(*arguments):
+    return arguments[-1][:, 0]
+
+
+@pytest.mark.parametrize(
+    ("function", "arguments", "options", "message"),
+    [
+        (jd.diagonal, (MATVEC, KEY, 3), FOUR, "order of the arguments"),
+        (jd.diagonal, (MATVEC, 4, KEY), FOUR, "Check that `like` fits"),
+        (jd.diagonal, (lambda v: np.dot(M, v), 3, KEY), FOUR, "as_operator"),
+        (jd.diagonal, (MATVEC, jnp.ones(3, int), KEY), FOUR, "Cast integers"),
+        (jd.trace, (MATVEC, {}, KEY), FOUR, "it is empty"),
+        (jd.trace, (MATVEC, 3, KEY), {"num_probes": 10**12}, "`num_probes`.*smaller"),
+        (jd.hessian_diagonal, (X, jnp.sum, KEY), FOUR, "order of the arguments"),
+        (jd.hessian_diagonal, (jnp.sum, KEY, X), FOUR, "order of the arguments"),
+        (jd.hessian_diagonal, (MATVEC, X, KEY), FOUR, "Sum or average"),
+        (jd.hessian_diagonal, (np.sin, X, KEY), FOUR, "with `jax.numpy`"),
+        (jd.hessian_diagonal, (lambda p, b: p[0], X, KEY), FOUR | {"args": BATCH}, r"\(batch,\)"),
+        (jd.gauss_newton_diagonal, (jnp.dot, X, "squared_error", BATCH, KEY), {}, "order of"),
+        (jd.gauss_newton_diagonal, (batched, "squared_error", X, BATCH, KEY), {}, "one example"),
+        (jd.dgsm, (INPUTS, jnp.sum, KEY), {"num_samples": 8}, "order of the arguments"),
+        (jd.dgsm, (batched, INPUTS, KEY), {"num_samples": 8}, "one point"),
+        (jd.dgsm, (jnp.sum, INPUTS, KEY), {"num_samples": 10**12}, "`num_samples`.*smaller"),
+        (jd.dgsm_from_samples, (jnp.sum, np.ones((4, 2), int)), {}, "Cast integers"),
+    ],
+)
+def test_the_error_names_the_fix(function, arguments, options, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        function(*arguments, **options)
