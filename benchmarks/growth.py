@@ -19,6 +19,13 @@ def on_stencil(size: int, probes: int) -> Workload:
     return lambda key: jd.diagonal(stencil, size, key, num_probes=probes), KEY
 
 
+def bare_stencil(size: int, products: int) -> Workload:
+    def run(v: jax.Array) -> jax.Array:
+        return jax.lax.fori_loop(0, products, lambda _, v: stencil(v) / 4, v)
+
+    return run, jax.random.normal(KEY, (size,))
+
+
 def on_network(width: int, probes: int, method: Any = jd.Rademacher()) -> Workload:
     def run(data: Any) -> jd.Estimate:
         (params, batch), key = data
@@ -77,6 +84,7 @@ def main() -> None:
     for name, make, size, probes in [
         ("Stencil, n = 10⁵, 128 probes", on_stencil, 10**5, 128),
         ("Stencil, n = 10⁶, 128 probes", on_stencil, 10**6, 128),
+        ("Its 128 products alone, with no jaxdiag", bare_stencil, 10**6, 128),
         ("Hessian of a 784-256-10 MLP, 16 probes", on_network, 256, 16),
         ("The same by curvature propagation", propagated, 256, 16),
         ("Its Gauss-Newton diagonal, 1,024 examples, 8 probes", on_examples, 1024, 8),

@@ -142,9 +142,9 @@ def plot(runs: dict[str, dict[str, Run]]) -> None:
     def typical(x: np.ndarray) -> float:
         return float(np.median(np.abs(x[x != 0])))
 
-    figure, panels = pyplot.subplots(1, 2, figsize=(11, 4), sharey=True, layout="constrained")
+    figure, panels = pyplot.subplots(1, 2, figsize=(11, 4.6), sharey=True, layout="constrained")
     layers = ["wte", "wpe", *map(str, range(gpt2.LAYERS)), "ln_f"]
-    labels = ["tokens", "places", *layers[2:-1], "norm"]
+    labels = ["token", "place", *layers[2:-1], "norm"]
     for panel, (matrix, methods) in zip(panels, runs.items(), strict=True):
         sizes = [typical(list(methods.values())[-1].sampled[n][0]) for n in layers]
         panel.bar(labels, sizes, color="0.8", label="diagonal")
@@ -152,7 +152,7 @@ def plot(runs: dict[str, dict[str, Run]]) -> None:
             errors = [typical(found.sampled[n][1]) for n in layers]
             panel.plot(labels, errors, "o", label=f"standard error, {method}")
         panel.set(title=f"{matrix}, {PROBES} probes", yscale="log", xlabel="layer")
-        panel.legend()
+        panel.legend(loc="upper center", bbox_to_anchor=(0.5, -0.2))
     panels[0].set_ylabel("median size of an entry")
     figures.save(figure, "language-model")
 

@@ -163,3 +163,10 @@ def test_xdiag_without_an_adjoint():
         jd.diagonal(matvec, 9, KEY, num_probes=4, method=jd.XDiag())
     with pytest.raises(ValueError, match="at least 2"):
         jd.diagonal(matvec, 9, KEY, num_probes=1, method=jd.XDiag())
+
+
+@pytest.mark.parametrize("rate", [0.5, 0.99])
+def test_xdiag_is_exact_to_rounding_on_graded_rank_one(rate, x64):
+    x = rate ** np.arange(300.0)
+    estimate = jd.diagonal(lambda v: x * (x @ v), 300, KEY, num_probes=60, method=jd.XDiag())
+    assert_close(estimate.value, x * x, 1e-13)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from jaxdiag._core import trees
 from jaxdiag._core.compiled import traced
+from jaxdiag._core.layout import varying_like
 from jaxdiag._core.linalg import dot, factorized
 from jaxdiag._core.operator import Operator
 from jaxdiag._core.trees import Space, Vector
@@ -84,18 +85,20 @@ def _influences(s: jax.Array, core: jax.Array, signs: jax.Array, y: jax.Array) -
     return (captured - (w - g * w_ii) * (u - g.conj() * u_ii)) / (1 - g * g.conj())
 
 
-def _whitened(rows: jax.Array) -> jax.Array:
-    """Rows with the same span, nearer to orthonormal. Unlike QR, this keeps their sharding."""
-    squares, vectors = factorized(jnp.linalg.eigh, dot(rows, rows.conj().T))
+def _whiten(_: int, factors: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+    """The same product r·q, with q's rows nearer to orthonormal. QR would gather a sharded q."""
+    r, q = factors
+    squares, vectors = factorized(jnp.linalg.eigh, dot(q, q.conj().T))
     info = jnp.finfo(squares.dtype)
-    squares = jnp.maximum(squares, jnp.maximum(info.eps * squares[-1], info.tiny))
-    return dot(trees.scaled(vectors.conj().T, jax.lax.rsqrt(squares)[:, None]), rows)
+    sizes = jnp.sqrt(jnp.maximum(squares, jnp.maximum(info.eps * squares[-1], info.tiny)))[None]
+    return dot(r, trees.scaled(vectors, sizes)), dot(trees.scaled(vectors, 1 / sizes).conj().T, q)
 
 
 def _bases(y: jax.Array) -> tuple[jax.Array, jax.Array]:
     """An orthonormal basis of y's rows and, in it, the direction that only each row supplies."""
-    q = jax.lax.fori_loop(0, _PASSES, lambda _, q: _whitened(q), y)
-    u, sigma, vh = factorized(jnp.linalg.svd, dot(q.conj(), y.T))
+    identity = varying_like(jnp.eye(len(y), dtype=y.dtype), y)
+    r, q = jax.lax.fori_loop(0, _PASSES, _whiten, (identity, y))
+    u, sigma, vh = factorized(jnp.linalg.svd, r.T)
     info = jnp.finfo(sigma.dtype)
     floor = jnp.maximum(8 * info.eps * sigma[0], info.tiny)
     # The columns of R⁻ᴴ. A row that the others span points into the null space, which is dropped.
