@@ -1,3 +1,8 @@
+import os
+
+# Compiling takes most of the suite's time. This skips LLVM's passes, but not XLA's own.
+os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+
 import jax
 import matplotlib
 import pytest

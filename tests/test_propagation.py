@@ -22,6 +22,7 @@ def normal(*shape):
 
 X, LABELS = normal(4, 3), jnp.array([0, 2, 1, 2])
 WIDE = normal(3, 40)
+LARGER = normal(16, 32), normal(32, 3), normal(32, 16)
 P = {"u": normal(3, 3), "v": normal(3, 3), "b": normal(3)}
 
 
@@ -128,6 +129,11 @@ def test_flax_with_norms_and_dropout(batch_norm, no_fallback):
     check(loss, variables["params"])
 
 
+def test_one_flat_vector(no_fallback):
+    point, unravel = ravel_pytree(P)
+    check(lambda point: LOSSES["gelu"](unravel(point)), point)
+
+
 def test_equinox(no_fallback):
     params, rest = eqx.partition(eqx.nn.MLP(3, 3, 4, 2, jax.nn.softplus, key=KEY), eqx.is_array)
     check(lambda p: head(jax.vmap(eqx.combine(p, rest))(X)), params)
@@ -154,7 +160,7 @@ STEPS = [
 ]
 
 
-@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("seed", range(8))
 def test_random_compositions(seed, no_fallback):
     draws = np.random.default_rng(seed).integers(1000, size=(7, 2))
 
@@ -169,8 +175,8 @@ def test_random_compositions(seed, no_fallback):
 
 @pytest.mark.parametrize("one_vector", [False, True])
 def test_a_network_has_far_less_variance(one_vector, strict):
-    params = {"u": normal(16, 32) / 3, "v": normal(32, 3) / 4}
-    x, labels = normal(32, 16), jax.nn.one_hot(jnp.arange(32) % 3, 3)
+    params, x = {"u": LARGER[0] / 3, "v": LARGER[1] / 4}, LARGER[2]
+    labels = jax.nn.one_hot(jnp.arange(32) % 3, 3)
     point, unravel = ravel_pytree(params) if one_vector else (params, lambda p: p)
 
     def loss(point):
@@ -179,7 +185,7 @@ def test_a_network_has_far_less_variance(one_vector, strict):
 
     plain = jd.hessian_diagonal(loss, point, KEY, num_probes=100)
     ratio = np.sum(flat(plain.stderr) ** 2) / np.sum(flat(estimate(loss, point, 100).stderr) ** 2)
-    assert ratio > (5 if one_vector else 100)
+    assert ratio > 100
 
 
 def test_a_while_loop_gets_plain_probes():

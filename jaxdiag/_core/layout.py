@@ -64,12 +64,14 @@ def may_be_sharded() -> bool:
 
 def anchored(x: jax.Array, leaf: Any) -> jax.Array:
     """`x`, tied to the sharding that `leaf` has over automatic mesh axes."""
+    if not may_be_sharded():
+        return x
     if not is_traced(leaf):
         sharding = getattr(leaf, "sharding", None)
         automatic = isinstance(sharding, jax.NamedSharding) and sharding.mesh.are_all_axes_auto
         return jax.lax.with_sharding_constraint(x, sharding) if automatic else x
     mesh = jax.typeof(leaf).sharding.mesh
-    if not may_be_sharded() or not (mesh.empty or mesh.auto_axes):
+    if not (mesh.empty or mesh.auto_axes):
         return x
     # A tracer hides its sharding, but the compiler gives both sides of a choice the same one.
     never = jax.lax.optimization_barrier(jnp.bool_(False))

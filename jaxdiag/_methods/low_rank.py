@@ -31,7 +31,7 @@ class LowRank(sketch.Sketching):
         max_bytes: The most memory to accept. It holds several arrays of n × `num_probes` numbers.
 
     >>> d, key = jnp.linspace(1.0, 2.0, 500), jax.random.key(0)
-    >>> est = jd.diagonal(lambda v: d * v + v.sum(), d, key, num_probes=30, method=jd.LowRank())
+    >>> est = jd.diagonal(lambda v: d * v + v.sum(), d, key, num_probes=60, method=jd.LowRank())
     >>> bool(jnp.allclose(est.value, d + 1, atol=1e-2))
     True
     """

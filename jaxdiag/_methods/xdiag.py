@@ -45,7 +45,7 @@ class XDiag(sketch.Sketching):
         count = request.budget(self) // 2
         if count == 0:
             raise ValueError("XDiag takes two products a probe: `num_probes` must be at least 2.")
-        apply, space = _over_one_field(operator)
+        apply, space = _over_one_field(operator, sketch.sign_probe(request, operator.space, 0))
 
         def draw(index: jax.Array | int) -> Vector:
             return sketch.sign_probe(request, space, index)
@@ -108,10 +108,10 @@ def _bases(y: jax.Array) -> tuple[jax.Array, jax.Array]:
     return dot(u.T, q) * kept[:, None], s * kept[None]
 
 
-def _over_one_field(operator: Operator) -> tuple[Callable[[Vector], Vector], Space]:
+def _over_one_field(operator: Operator, probe: Vector) -> tuple[Callable[[Vector], Vector], Space]:
     """The operator on complex vectors if any of its images is complex, as the basis then is."""
     space = operator.space
-    apply, program = traced(operator.apply, space.cast([jnp.zeros(s) for s in space.shapes]))
+    apply, program = traced(operator.apply, probe)
     complex_image = any(map(trees.is_complex, program.out_avals))
     if not complex_image or all(map(trees.is_complex, space.specs)):
         return apply, space

@@ -35,6 +35,8 @@ def gradient_products(
         ops = graph.maker.get(u), graph.maker.get(w)
         if ops[0] and ops[1] and _form(graph, ops[0], axes) == _form(graph, ops[1], axes):
             op, other = ops[0], ops[1]
+            if op.name == "concatenate":  # The parameters are one flat vector.
+                return op.apply(list(map(product, op.inputs, other.inputs)))[0]
             if op.name in _MOVES and graph.size(op.inputs[0]) == graph.size(u):
                 inner = product(op.inputs[0], other.inputs[0])
                 return inner if op.name == "convert_element_type" else op.apply([inner])[0]
@@ -49,8 +51,9 @@ def gradient_products(
 
 def _form(graph: Graph, op: Op, axes: dict[int, int | None]) -> Any:
     real = all(jnp.issubdtype(graph.types[v].dtype, jnp.floating) for v in op.inputs)
+    known = op.name in {*_MOVES, "concatenate", "conv_general_dilated", "dot_general"}
     operands = [(graph.types[v], axes.get(v, "constant")) for v in op.inputs]
-    return op.name, str(op.eqn.params) if len(op.inputs) <= 2 and real else object(), operands
+    return op.name, str(op.eqn.params) if known and real else object(), operands
 
 
 def _summed_axes(op: Op, axes: dict[int, int | None]) -> tuple[int, ...] | None:
