@@ -132,10 +132,10 @@ def dgsm_from_samples(
             "Every array in `samples` must have the points along its first axis, got shapes "
             f"{[np.shape(x) for x in arrays.values()]}."
         )
-    shapes = {i: jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for i, x in arrays.items()}
+    columns = {i: jnp.asarray(x) for i, x in arrays.items()}
+    shapes = {i: jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for i, x in columns.items()}
     one = [shapes.get(i, leaf) for i, leaf in enumerate(whole.leaves)]
     space = Space.of(jax.tree.unflatten(whole.treedef, one), "samples")
-    columns = {i: jnp.asarray(x) for i, x in arrays.items()}
 
     def draw(k: jax.Array) -> Point:
         row = {i: column.at[k].get(mode="promise_in_bounds") for i, column in columns.items()}

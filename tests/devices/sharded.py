@@ -45,7 +45,7 @@ def loss(p):
     return optax.softmax_cross_entropy(model(p, BATCH[0]), BATCH[1]).mean()
 
 
-def probing(method):
+def probing(method, matvec=matvec):
     return lambda like: jd.diagonal(matvec, like, KEY, num_probes=6, method=method, batch_size=2)
 
 
@@ -65,7 +65,8 @@ CASES = {
     "CustomProbes": (VECTOR, probing(jd.CustomProbes(jax.random.normal))),
     "Coloring": (VECTOR, probing(jd.Coloring.banded(8192, 2))),
     "XDiag": (VECTOR, probing(jd.XDiag())),
-    "LowRank": (VECTOR, probing(jd.LowRank())),
+    # A clear low-rank part, since rounding could tip a close choice between two fits.
+    "LowRank": (VECTOR, probing(jd.LowRank(), lambda v: {"a": v["a"] / 100 + v["a"].sum()})),
     "Exact": (
         {"a": (normal(256), P("x"))},
         lambda v: jd.diagonal(matvec, v, KEY, method=jd.Exact()),
