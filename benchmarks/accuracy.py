@@ -136,7 +136,7 @@ def plot() -> None:
         ax.set_xticks(budgets, map(str, budgets))
         ax.set_xticks([], minor=True)
     axes[0].set_ylabel("relative error of the diagonal")
-    axes[0].legend()
+    axes[1].legend(loc="center right", bbox_to_anchor=(1, 0.58), fontsize="small")
     figures.save(figure, "accuracy")
 
 

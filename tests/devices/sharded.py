@@ -66,7 +66,7 @@ CASES = {
     "Coloring": (VECTOR, probing(jd.Coloring.banded(8192, 2))),
     "XDiag": (VECTOR, probing(jd.XDiag())),
     # A clear low-rank part, since rounding could tip a close choice between two fits.
-    "LowRank": (VECTOR, probing(jd.LowRank(), lambda v: {"a": v["a"] / 100 + v["a"].sum()})),
+    "LowRank": (VECTOR, probing(jd.LowRank(), lambda v: {"a": v["a"] + v["a"].sum() / 20})),
     "Exact": (
         {"a": (normal(256), P("x"))},
         lambda v: jd.diagonal(matvec, v, KEY, method=jd.Exact()),
