@@ -2,15 +2,19 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test lint bench figures language-model wheel-test
+.PHONY: demo test test-all lint bench figures language-model wheel-test
 .PRECIOUS: $(VENV)/.%-installed
 
 demo: $(VENV)/.demo-installed
 	@$(BIN)/python -m examples.demo
 
 test: $(VENV)/.test-installed
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+	$(PYTEST) -m 'not slow'
+
+test-all: $(VENV)/.test-installed
+	$(PYTEST)
 
 lint: $(VENV)/.test-installed
 	$(BIN)/ruff check .

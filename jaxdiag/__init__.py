@@ -1,28 +1,28 @@
 """Diagonals of matrices that are known only through their products with vectors."""
 
 from jaxdiag import bounds, optim, plot
-from jaxdiag._core.estimate import Estimate
-from jaxdiag._core.merge import merge
 from jaxdiag._curvature.gauss_newton import gauss_newton_diagonal
 from jaxdiag._curvature.hessian import hessian_diagonal, hessian_matvec
 from jaxdiag._curvature.propagation.method import CurvaturePropagation
+from jaxdiag._estimators.adaptive import adaptive_diagonal
+from jaxdiag._estimators.as_operator import as_operator
+from jaxdiag._estimators.diagonal import diagonal, trace
+from jaxdiag._estimators.gram import gram_diagonal
 from jaxdiag._methods.coloring import Coloring
 from jaxdiag._methods.custom_probes import CustomProbes
 from jaxdiag._methods.exact import Exact
 from jaxdiag._methods.gaussian import Gaussian
-from jaxdiag._methods.low_rank import LowRank
+from jaxdiag._methods.low_rank.method import LowRank
+from jaxdiag._methods.low_rank.xdiag import XDiag
 from jaxdiag._methods.normalized_gaussian import NormalizedGaussian
 from jaxdiag._methods.rademacher import Rademacher
 from jaxdiag._methods.sparse_rademacher import SparseRademacher
-from jaxdiag._methods.xdiag import XDiag
 from jaxdiag._sensitivity.dgsm import dgsm, dgsm_from_samples
 from jaxdiag._sensitivity.distribution import FromQuantile
 from jaxdiag._sensitivity.families import LogNormal, Normal, Triangular, TruncatedNormal, Uniform
 from jaxdiag._sensitivity.result import Sensitivity
-from jaxdiag._verbs.adaptive import adaptive_diagonal
-from jaxdiag._verbs.as_operator import as_operator
-from jaxdiag._verbs.diagonal import diagonal, trace
-from jaxdiag._verbs.gram import gram_diagonal
+from jaxdiag._statistics.estimate import Estimate
+from jaxdiag._statistics.merge import merge
 
 __version__ = "0.1.0"
 

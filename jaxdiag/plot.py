@@ -1,21 +1,30 @@
 """Charts of results. They need matplotlib: `pip install 'jaxdiag[plot]'`."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
 
-from jaxdiag._core import checks
-from jaxdiag._core.estimate import Estimate
+from jaxdiag import _checks as checks
 from jaxdiag._sensitivity.result import Sensitivity
 from jaxdiag._sensitivity.table import ranked
+from jaxdiag._statistics.estimate import Estimate
+from jaxdiag._vectors import trees
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 __all__ = ["estimate", "sensitivity"]
 
 
 def sensitivity(
-    result: Sensitivity, *, sobol: bool = False, top: int = 20, output: Any = (), ax: Any = None
-) -> Any:
+    result: Sensitivity,
+    *,
+    sobol: bool = False,
+    top: int = 20,
+    output: int | tuple[int, ...] = (),
+    ax: "Axes | None" = None,
+) -> "Axes":
     """Draws ranked bars of the measures, each with one standard error, and returns the axes.
 
     Args:
@@ -43,8 +52,8 @@ def sensitivity(
 
 
 def estimate(
-    result: Estimate, *, delta: float = 0.05, simultaneous: bool = False, ax: Any = None
-) -> Any:
+    result: Estimate, *, delta: float = 0.05, simultaneous: bool = False, ax: "Axes | None" = None
+) -> "Axes":
     """Draws every entry in order, in the band of `result.interval`, and returns the axes.
 
     Complex entries get one line for each part. The edges between leaves are marked.
@@ -53,10 +62,11 @@ def estimate(
     if np.ndim(result.num_probes):
         raise ValueError("`result` is a batch of estimates. Pick one with `jax.tree.map`.")
     value, low, high = (
-        np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
+        np.asarray(trees.flatten(jax.tree.leaves(tree)))
         for tree in (result.value, *result.interval(delta, simultaneous=simultaneous))
     )
-    ax, entries = _axes(ax), np.arange(len(value))
+    ax = _axes(ax)
+    entries = np.arange(len(value))
     band = f"{100 * (1 - delta):g}% interval" + ("" if result.proven else " (approximate)")
     parts = {"real part": np.real, "imaginary part": np.imag}
     for label, part in (parts if np.iscomplexobj(value) else {"estimate": np.real}).items():
@@ -69,7 +79,7 @@ def estimate(
     return ax
 
 
-def _check(result: Any, kind: type, other: str) -> None:
+def _check(result: object, kind: type, other: str) -> None:
     if not isinstance(result, kind):
         raise TypeError(
             f"`result` must be of type {kind.__name__}, got {checks.describe(result)}. "
@@ -77,7 +87,7 @@ def _check(result: Any, kind: type, other: str) -> None:
         )
 
 
-def _axes(ax: Any) -> Any:
+def _axes(ax: "Axes | None") -> "Axes":
     if ax is not None:
         return ax
     try:

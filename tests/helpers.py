@@ -1,10 +1,28 @@
+import contextlib
+
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from jax.flatten_util import ravel_pytree
 
 KEY = jax.random.key(0)
 M = np.array([[2.0, 1.0, 0.0], [1.0, 3.0, 1.0], [0.0, 1.0, 4.0]], np.float32)
+
+
+slow = pytest.mark.slow
+
+
+def sweep(names, values, quick=None):
+    """`parametrize`, where `make test` takes only the values in `quick`: by default, the first."""
+    values = list(values)
+
+    def case(value):
+        arguments = value if "," in names else [value]
+        is_quick = value is values[0] if quick is None else value in quick
+        return pytest.param(*arguments, marks=[] if is_quick else [slow])
+
+    return pytest.mark.parametrize(names, [case(value) for value in values])
 
 
 def keys(count, seed=1):
@@ -55,6 +73,22 @@ def assert_within_errors(estimate, expected, sigmas=5, rounding=1e-5):
 
 def assert_rate_at_most(misses, delta):
     assert np.mean(misses) <= delta + 4 * np.sqrt(delta * (1 - delta) / len(misses))
+
+
+@contextlib.contextmanager
+def compilations():
+    """A list that gains an entry for each program that XLA compiles."""
+    seen = []
+
+    def listen(event, *_, **__):
+        if event.endswith("backend_compile_duration"):
+            seen.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield seen
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def temporary_bytes(function, *args):

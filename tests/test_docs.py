@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import pytest
 
 import jaxdiag as jd
+from tests.helpers import slow, sweep
 
 ROOT = pathlib.Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -29,14 +30,16 @@ def docstring_examples():
                 yield pytest.param(text, id=f"{module.name}-{number}")
 
 
+@slow
 @pytest.mark.parametrize("text", list(docstring_examples()))
 def test_docstring(text):
     test = doctest.DocTestParser().get_doctest(text, {"jax": jax, "jnp": jnp, "jd": jd}, "", "", 0)
     assert doctest.DocTestRunner().run(test).failed == 0
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda p: p.name)
+@sweep("page", [page.name for page in PAGES if blocks(page)], quick=["README.md"])
 def test_snippets(page, tmp_path, monkeypatch):
+    (page,) = [path for path in PAGES if path.name == page]
     monkeypatch.chdir(tmp_path)
     exec(compile("\n".join(blocks(page)), page.name, "exec"), {"__name__": "__main__"})
 

@@ -4,6 +4,8 @@ import pytest
 
 from examples import applications, demo, epidemic, pruning, training
 
+pytestmark = pytest.mark.slow
+
 
 def test_demo():
     for error, reported, covered in demo.main(hidden=16):

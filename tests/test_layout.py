@@ -9,16 +9,11 @@ import pytest
 import jaxdiag as jd
 
 ROOT = pathlib.Path(__file__).parent.parent
-OPERATORS = {"_core", "_methods", "_verbs"}
-MAY_IMPORT = {
-    "_core": set(),
-    "_methods": {"_core"},
-    "_verbs": OPERATORS,
-    "_curvature": OPERATORS,
-    "optim": OPERATORS | {"_curvature"},
-    "_sensitivity": {"_core"},
-    "bounds": OPERATORS,
-}
+# Each imports only from those before it.
+PLACES = [
+    "_checks", "_tracing", "_vectors", "_statistics", "_sampling", "_methods", "_estimators",
+    "_curvature", "_sensitivity", "bounds", "optim", "plot",
+]  # fmt: skip
 
 
 def imported(path):
@@ -29,10 +24,19 @@ def imported(path):
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
 
 
-@pytest.mark.parametrize("room", MAY_IMPORT)
-def test_imports_go_one_way(room):
-    names = {name for path in ROOT.glob(f"jaxdiag/{room}/**/*.py") for name in imported(path)}
-    assert {n.split(".")[1] for n in names if n.startswith("jaxdiag.")} <= MAY_IMPORT[room] | {room}
+def test_every_place_is_listed_and_every_folder_has_its_tests():
+    found = {path.stem for path in (ROOT / "jaxdiag").glob("*") if not path.name.startswith("__")}
+    assert found == {*PLACES, "py"}
+    for folder in ROOT.glob("jaxdiag/*/__init__.py"):
+        assert list((ROOT / "tests" / folder.parent.name.lstrip("_")).glob("test_*.py"))
+
+
+@pytest.mark.parametrize("place", PLACES)
+def test_imports_go_one_way(place):
+    paths = [*ROOT.glob(f"jaxdiag/{place}/**/*.py"), *ROOT.glob(f"jaxdiag/{place}.py")]
+    names = {name for path in paths for name in imported(path)}
+    used = {name.split(".")[1] for name in names if name.startswith("jaxdiag.")}
+    assert used <= set(PLACES[: PLACES.index(place) + 1])
     assert [name for name in names if name.startswith("jax._src")] == []
 
 

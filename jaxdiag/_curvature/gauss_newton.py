@@ -7,21 +7,27 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdiag._core import checks, moments, probes, trees
-from jaxdiag._core.compiled import compiled, traced
-from jaxdiag._core.estimate import Estimate, from_moments
-from jaxdiag._core.layout import replicated, varying_like
-from jaxdiag._core.moments import Samples
-from jaxdiag._core.operator import unbatched
-from jaxdiag._core.stream import Progress, Schedule, Stream
-from jaxdiag._core.trees import PyTree, Space, Vector
+from jaxdiag import _checks as checks
 from jaxdiag._curvature.loss_roots import Root, loss_root
 from jaxdiag._curvature.objective import parameter_space
 from jaxdiag._curvature.square_sums import sum_of_squares
+from jaxdiag._estimators.gram import mean_of_squares
 from jaxdiag._methods.base import Method, Request, check_method
 from jaxdiag._methods.exact import Exact
 from jaxdiag._methods.rademacher import Rademacher
-from jaxdiag._verbs.gram import mean_of_squares
+from jaxdiag._sampling import probes
+from jaxdiag._sampling.schedule import Progress, Schedule
+from jaxdiag._sampling.stream import Stream
+from jaxdiag._statistics import moments, norms
+from jaxdiag._statistics.estimate import Estimate, from_moments
+from jaxdiag._statistics.moments import Samples
+from jaxdiag._tracing.compiled import compiled
+from jaxdiag._tracing.programs import traced
+from jaxdiag._tracing.sharding import AxisName, replicated, varying_like
+from jaxdiag._vectors import trees
+from jaxdiag._vectors.operator import unbatched
+from jaxdiag._vectors.space import Space
+from jaxdiag._vectors.trees import PyTree, Vector
 
 
 def gauss_newton_diagonal(
@@ -35,7 +41,7 @@ def gauss_newton_diagonal(
     batch_size: int | None = None,
     weights: Any = None,
     method: Method = Rademacher(),
-    axis_name: Any = None,
+    axis_name: AxisName = None,
     progress: Progress | None = None,
 ) -> Estimate:
     """Estimates the diagonal of G = meanₑ JₑᵀHₑJₑ, as the mean over signs ω of meanₑ (JₑᵀHₑ^½·ω)².
@@ -87,9 +93,8 @@ def gauss_newton_diagonal(
 
     def estimate() -> Estimate:
         # Under shard_map, each device keeps its own gradients, with no sum across the mesh.
-        own = varying_like(space.point(), [examples, request.key, request.schedule.device()])
-        data = jax.tree.map(replicated, examples)
-        problem = _Problem(model, root, Space.of(space.argument(own), "params"), data)
+        own = space.varying_like([examples, request.key, request.schedule.device()])
+        problem = _Problem(model, root, own, jax.tree.map(replicated, examples))
         per_class = examples[2].shape[1:] == problem.output.shapes[0] != ()
         if loss == "softmax_cross_entropy" and per_class:
             raise ValueError("`weights` is for each example or token, not for each class.")
@@ -119,17 +124,20 @@ class _Problem:
     """The terms JₑᵀHₑ^½·ω, and the sum of their squares over the examples."""
 
     def __init__(self, model: Callable[..., Any], root: Root, space: Space, data: Any) -> None:
-        self.space, self._root, self._data, self._count = space, root, data, len(data[2])
+        self.space = space
+        self._root = root
+        self._data = data
+        self._count = len(data[2])
 
-        def forward(point: Vector, x: PyTree) -> Vector:
+        def forward(point: Vector, x: PyTree) -> tuple[Vector, Space]:
             with unbatched("model", "example"):
-                output = model(space.argument(point), x)
-            self.output = Space.of(output, "model(params, x)")
-            if any(map(trees.is_complex, self.output.specs)):
-                raise TypeError("`model` must return real outputs. Return both parts of each.")
-            return self.output.point()
+                output = Space.of(model(space.argument(point), x), "model(params, x)")
+            return output.point(), output.abstract()
 
-        self._forward, _ = traced(forward, space.point(), self._example(jnp.int32(0))[0])
+        self._forward = traced(forward, space.point(), self._example(jnp.int32(0))[0])
+        _, self.output = self._forward.output
+        if any(trees.is_complex(spec) for spec in self.output.specs):
+            raise TypeError("`model` must return real outputs. Return both parts of each.")
 
     def _example(self, index: jax.Array) -> Any:
         return jax.tree.map(lambda x: x[index], self._data)
@@ -141,7 +149,7 @@ class _Problem:
                 f"axes of the model's output, of shapes {self.output.shapes}."
             )
         space = Space.of(self.output.result(output), "output")
-        factor = moments.root(weight) * jnp.where(weight < 0, jnp.nan, 1)
+        factor = norms.root(weight) * jnp.where(weight < 0, jnp.nan, 1)
 
         def weighted(u: jax.Array) -> jax.Array:
             column = factor.reshape(weight.shape + (1,) * (u.ndim - weight.ndim))
@@ -157,7 +165,7 @@ class _Problem:
 
         def term(item: Any) -> Vector:
             x, y, weight, probe = item
-            output, pull_back = jax.vjp(lambda p: self._forward(p, x), self.space.point())
+            output, pull_back = jax.vjp(lambda p: self._forward(p, x)[0], self.space.point())
             cotangent = self._cotangent(output, y, weight, probe)
             return pull_back(list(map(varying_like, cotangent, output)))[0]
 
@@ -186,7 +194,7 @@ def _exact(problem: _Problem, request: Request) -> Estimate:
     def squares(k: jax.Array) -> Vector:
         return problem.squares(lambda _: output.unit_vector(k), schedule.batch_size)
 
-    total = Stream(lambda k: k, squares, output.size, schedule.one_at_a_time()).sum()
+    total = Stream.of(lambda k: k, squares, output.size, schedule.one_at_a_time()).sum()
     return from_moments(
         moments.summarize(Samples([x[None] for x in total])),
         space,

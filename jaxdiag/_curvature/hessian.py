@@ -5,17 +5,19 @@ from typing import Any
 
 import jax
 
-from jaxdiag._core.collectives import check_whole
-from jaxdiag._core.compiled import compiled
-from jaxdiag._core.estimate import Estimate
-from jaxdiag._core.layout import varying_axes, varying_like
-from jaxdiag._core.operator import Matvec
-from jaxdiag._core.stream import Progress, Schedule
-from jaxdiag._core.trees import PyTree
+from jaxdiag import _checks as checks
 from jaxdiag._curvature.modes import hessian_operator
-from jaxdiag._curvature.objective import Objective
+from jaxdiag._curvature.objective import Objective, parameter_space
 from jaxdiag._methods.base import Method, Request, check_method
 from jaxdiag._methods.rademacher import Rademacher
+from jaxdiag._sampling.schedule import Progress, Schedule
+from jaxdiag._statistics.estimate import Estimate
+from jaxdiag._tracing.compiled import compiled
+from jaxdiag._tracing.sharding import AxisName
+from jaxdiag._vectors.collectives import check_whole
+from jaxdiag._vectors.operator import Matvec
+from jaxdiag._vectors.space import Space
+from jaxdiag._vectors.trees import PyTree
 
 
 def hessian_matvec(
@@ -43,7 +45,8 @@ def hessian_matvec(
     >>> matvec(jnp.ones(2)).tolist()
     [6.0, 12.0]
     """
-    operator = hessian_operator(Objective.of(loss, params, args, has_aux), mode)
+    checks.function("loss", loss)
+    operator = hessian_operator(_objective(loss, parameter_space(params), args, has_aux), mode)
     space = operator.space
 
     def matvec(v: PyTree) -> PyTree:
@@ -63,7 +66,7 @@ def hessian_diagonal(
     has_aux: bool = False,
     mode: str = "auto",
     batch_size: int | None = None,
-    axis_name: Any = None,
+    axis_name: AxisName = None,
     progress: Progress | None = None,
 ) -> Estimate:
     """Estimates ∂²loss/∂θᵢ² for every parameter, with its sign, shaped like `params`.
@@ -78,12 +81,34 @@ def hessian_diagonal(
     >>> est.value["w"].tolist()
     [2.0, 18.0]
     """
-    objective = Objective.of(loss, params, args, has_aux)
+    checks.function("loss", loss)
+    space = parameter_space(params)
     request = Request.of(key, num_probes, Schedule(batch_size, axis_name, progress))
     check_method(method)
-    check_whole("loss", objective.function, objective.space, request.key, axis_name)
-    # Where devices draw different probes, autodiff must not add their products together.
-    if varying_axes(drawing := [request.key, request.schedule.device()]):
-        own = objective.space.argument(varying_like(objective.space.point(), drawing))
-        objective = Objective.of(loss, own, args, has_aux)
+    space = space.varying_like([request.key, request.schedule.device()])
+    objective = _objective(loss, space, args, has_aux)
+    check_whole("loss", objective.function.program, space, request.key, axis_name)
     return compiled(lambda: method._estimate(hessian_operator(objective, mode), request))
+
+
+def _objective(
+    loss: Callable[..., Any], space: Space, args: tuple[Any, ...], has_aux: bool
+) -> Objective:
+    if not isinstance(args, tuple | list):
+        raise TypeError(
+            f"`args` must be a tuple, got {checks.describe(args)}. Write `args=(batch,)`."
+        )
+
+    def value(params: PyTree) -> object:
+        output = loss(params, *args)
+        if not has_aux:
+            return output
+        if not isinstance(output, tuple | list) or len(output) != 2:
+            raise TypeError(
+                "With `has_aux=True`, `loss` must return a pair (scalar, aux), got "
+                f"{checks.describe(output)}."
+            )
+        return output[0]
+
+    usage = "is called as `loss(params, *args)`. To pass it one batch, write `args=(batch,)`."
+    return Objective.of(value, space, "loss", usage)

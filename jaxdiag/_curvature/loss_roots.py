@@ -10,13 +10,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxdiag._core import checks, trees
-from jaxdiag._core.graph import Graph
-from jaxdiag._core.linalg import dot, factorized
-from jaxdiag._core.operator import unbatched
-from jaxdiag._core.trees import PyTree, Space, Vector
+from jaxdiag import _checks as checks
 from jaxdiag._curvature.modes import hessian_operator
 from jaxdiag._curvature.objective import Objective, scalar
+from jaxdiag._tracing.graph import Graph
+from jaxdiag._vectors import trees
+from jaxdiag._vectors.linalg import dot, factorized
+from jaxdiag._vectors.operator import unbatched
+from jaxdiag._vectors.space import Space
+from jaxdiag._vectors.trees import PyTree, Vector
 
 Root = Callable[[Space, PyTree, Vector], Vector]
 
@@ -50,16 +52,20 @@ def _any_convex(loss: Callable[..., Any], output: Space, target: PyTree, signs: 
         return scalar(result, "loss", "It sees one example: sum it over that example's outputs.")
 
     def hessian(point: Vector) -> Callable[[Vector], Vector]:
-        return hessian_operator(Objective.of(value, point), "auto").apply
+        return hessian_operator(
+            Objective.of(value, Space.of(point, "output"), "loss"), "auto"
+        ).apply
 
     point = [trees.widen(x, *output.specs) for x in output.point()]
     signs = [z.astype(x.dtype) for z, x in zip(signs, point, strict=True)]
     # Where a loss saturates, its Hessian is all rounding. Near 0 it shows its true scale.
     nearby = [jax.lax.stop_gradient(x / (1 + jnp.abs(x).max(initial=0))) for x in point]
-    here, there = hessian(point), hessian(nearby)
+    here = hessian(point)
+    there = hessian(nearby)
     if Graph(here, point).is_diagonal():
         ones = [jnp.ones_like(x) for x in point]
-        return list(map(jnp.multiply, map(_roots, here(ones), there(ones)), signs))
+        leaves = zip(here(ones), there(ones), signs, strict=True)
+        return [_roots(curvatures, typical) * z for curvatures, typical, z in leaves]
     if output.size > _MAX_COUPLED_OUTPUTS:
         raise ValueError(
             f"`loss` couples {output.size:,} outputs, too many to factor its Hessian (the limit "
@@ -67,14 +73,12 @@ def _any_convex(loss: Callable[..., Any], output: Space, target: PyTree, signs: 
         )
 
     def dense(product: Callable[[Vector], Vector]) -> jax.Array:
-        rows = trees.split(jnp.eye(output.size, dtype=point[0].dtype), output.shapes)
-        return jax.vmap(lambda v: _joined(product(v)))(rows)
+        rows = trees.unflatten(jnp.eye(output.size, dtype=point[0].dtype), output.shapes)
+        return jax.vmap(lambda v: trees.flatten(product(v)))(rows)
 
-    return trees.split(dot(_matrix_root(dense(here), dense(there)), _joined(signs)), output.shapes)
-
-
-def _joined(leaves: Vector) -> jax.Array:
-    return jnp.concatenate([x.ravel() for x in leaves])
+    return trees.unflatten(
+        dot(_matrix_root(dense(here), dense(there)), trees.flatten(signs)), output.shapes
+    )
 
 
 @jax.custom_jvp
@@ -84,7 +88,9 @@ def _matrix_root(matrix: jax.Array, typical: jax.Array) -> jax.Array:
 
 
 @_matrix_root.defjvp
-def _(primals: tuple[jax.Array, ...], tangents: tuple[jax.Array, ...]) -> Any:
+def _(
+    primals: tuple[jax.Array, ...], tangents: tuple[jax.Array, ...]
+) -> tuple[jax.Array, jax.Array]:
     """Solves L·dL + dL·L = dH, which unlike the derivative of `eigh` allows equal eigenvalues."""
     eigenvalues, basis = factorized(jnp.linalg.eigh, primals[0])
     roots = _roots(eigenvalues, primals[1])
@@ -108,7 +114,7 @@ _NAMED: dict[str, Root] = {
 }
 
 
-def loss_root(loss: Any) -> Root:
+def loss_root(loss: Callable[..., Any] | str) -> Root:
     if callable(loss):
         return functools.partial(_any_convex, loss)
     if not isinstance(loss, str):

@@ -6,13 +6,14 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from jaxdiag._core import trees
-from jaxdiag._core.derivatives import first_that_traces
-from jaxdiag._core.layout import varying_like
-from jaxdiag._core.operator import Operator
-from jaxdiag._core.stream import Schedule, Stream
-from jaxdiag._core.trees import Vector
 from jaxdiag._curvature.objective import Objective
+from jaxdiag._sampling.schedule import Schedule
+from jaxdiag._sampling.stream import Stream
+from jaxdiag._tracing.derivatives import first_that_traces
+from jaxdiag._tracing.sharding import varying_like
+from jaxdiag._vectors import trees
+from jaxdiag._vectors.operator import Operator
+from jaxdiag._vectors.trees import Vector
 
 Product = Callable[[Vector], Vector]
 
@@ -42,8 +43,8 @@ def _forward_over_forward(objective: Objective, point: Vector) -> Product:
         def entry(e: Vector) -> jax.Array:
             return jax.jvp(_slope(objective, v), (point,), (e,))[1]
 
-        flat = Stream(space.unit_vector, entry, space.size, Schedule()).stack()
-        return space.cast(trees.split(flat, space.shapes))
+        flat = Stream.of(space.unit_vector, entry, space.size, Schedule()).stack()
+        return space.cast(trees.unflatten(flat, space.shapes))
 
     return product
 
@@ -73,6 +74,6 @@ def hessian_operator(objective: Objective, mode: str) -> Hessian:
     product = order(objective, point)
 
     def apply(v: Vector) -> Vector:
-        return product(list(map(varying_like, v, point)))
+        return product([varying_like(x, like) for x, like in zip(v, point, strict=True)])
 
     return Hessian(objective.space, apply, self_adjoint=True, objective=objective)

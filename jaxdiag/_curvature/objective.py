@@ -7,12 +7,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxdiag._core import checks, trees
-from jaxdiag._core.compiled import traced
-from jaxdiag._core.operator import tracing
-from jaxdiag._core.trees import PyTree, Space, Vector
-
-_USAGE = "is called as `loss(params, *args)`. To pass it one batch, write `args=(batch,)`."
+from jaxdiag import _checks as checks
+from jaxdiag._tracing.derivatives import twice_differentiable
+from jaxdiag._tracing.programs import Traced, traced
+from jaxdiag._vectors import trees
+from jaxdiag._vectors.operator import tracing
+from jaxdiag._vectors.space import Space
+from jaxdiag._vectors.trees import PyTree, Vector
 
 
 def parameter_space(params: PyTree) -> Space:
@@ -31,37 +32,20 @@ def parameter_space(params: PyTree) -> Space:
 @dataclasses.dataclass(frozen=True)
 class Objective:
     space: Space
-    function: Callable[[Vector], jax.Array]
+    function: Traced[jax.Array]
 
     @classmethod
     def of(
-        cls,
-        loss: Callable[..., Any],
-        params: PyTree,
-        args: Any = (),
-        has_aux: bool = False,
-        name: str = "loss",
+        cls, loss: Callable[[PyTree], object], space: Space, name: str, usage: str = ""
     ) -> "Objective":
-        checks.function(name, loss)
-        if not isinstance(args, tuple | list):
-            raise TypeError(
-                f"`args` must be a tuple, got {checks.describe(args)}. Write `args=(batch,)`."
-            )
-        space = parameter_space(params)
+        """Traces `loss` at the point of `space`. `name` and `usage` are for error messages."""
 
         def function(point: Vector) -> jax.Array:
-            with tracing(name, _USAGE if name == "loss" else "is given the parameters alone."):
-                output = loss(space.argument(point), *args)
-            if has_aux:
-                if not isinstance(output, tuple | list) or len(output) != 2:
-                    raise TypeError(
-                        f"With `has_aux=True`, `{name}` must return a pair (scalar, aux), got "
-                        f"{checks.describe(output)}."
-                    )
-                output = output[0]
+            with tracing(name, usage):
+                output = loss(space.argument(point))
             return scalar(output, name, "Sum or average it, or pass `has_aux=True` for a pair.")
 
-        return cls(space, traced(function, space.point())[0])
+        return cls(space, twice_differentiable(traced(function, space.point())))
 
 
 def scalar(output: Any, name: str, fix: str) -> jax.Array:

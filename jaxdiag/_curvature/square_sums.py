@@ -17,14 +17,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxdiag._core import moments, trees
-from jaxdiag._core.graph import Graph, Op
-from jaxdiag._core.layout import zeros
-from jaxdiag._core.stream import Schedule, Stream
-from jaxdiag._core.trees import Vector
+from jaxdiag._sampling.schedule import Schedule
+from jaxdiag._sampling.stream import Stream
+from jaxdiag._statistics import norms
+from jaxdiag._tracing.buffers import zeros_like_result
+from jaxdiag._tracing.graph import Graph, Op
+from jaxdiag._tracing.primitives import Trait
+from jaxdiag._vectors import trees
+from jaxdiag._vectors.trees import Vector
 
-# These only move entries, so they can follow the sum of squares.
-_MOVES = {"concatenate", "convert_element_type", "copy", "reshape", "squeeze", "stack", "transpose"}
 _MAX_EXAMPLES = 1024
 
 
@@ -58,8 +59,8 @@ def sum_of_squares(
     def add(state: Vector, batch: list[Vector], _: Any) -> Vector:
         return list(map(jnp.add, state, totals(batch)))
 
-    stream = Stream(draw, parts, count, Schedule(batch_size), max_batch=_MAX_EXAMPLES)
-    sums = stream.fold(add, zeros(lambda: totals(stream.batch(0, 1))))
+    stream = Stream.of(draw, parts, count, Schedule(batch_size), max_batch=_MAX_EXAMPLES)
+    sums = stream.fold(add, zeros_like_result(lambda: totals(stream.batch(0, 1))))
     values = {v: x.reshape(graph.types[v].shape) for v, x in zip(sources, sums, strict=True)}
     for op in moves:
         operands = [values[v] for v in op.inputs]
@@ -73,12 +74,17 @@ def _trailing_moves(graph: Graph) -> tuple[list[Op], list[int]]:
     moves: list[Op] = []
     sources = set(graph.outputs)
     for op in reversed(graph.ops):
-        if op.name not in _MOVES or op.outputs[0] not in sources:
+        if not _only_moves(graph, op) or op.outputs[0] not in sources:
             continue
         if all(jnp.issubdtype(graph.types[v].dtype, jnp.floating) for v in op.inputs):
             sources = sources - {op.outputs[0]} | set(op.inputs)
             moves.insert(0, op)
     return moves, sorted(sources)
+
+
+def _only_moves(graph: Graph, op: Op) -> bool:
+    """Whether the operation can follow the sum of squares."""
+    return op.has(Trait.MOVES) and len(op.outputs) == 1 and op.name not in ("pvary", "reshard")
 
 
 def _term(graph: Graph, value: int) -> _Term:
@@ -91,7 +97,7 @@ def _term(graph: Graph, value: int) -> _Term:
         return _Term(op.inputs[1:], functools.partial(_slices, shape))
     if op is not None and op.name == "scatter-add" and _adds_few_rows(graph, op):
         return _Term(op.inputs[1:], functools.partial(_rows, shape, op.eqn.params))
-    return _Term([value], lambda g: moments.batch_sum(trees.widen(g) ** 2))
+    return _Term([value], lambda g: norms.batch_sum(trees.widen(g) ** 2))
 
 
 def _is_zero(graph: Graph, value: int) -> bool:

@@ -2,17 +2,21 @@
 
 import abc
 import dataclasses
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 
-from jaxdiag._core import checks, trees
-from jaxdiag._core.average import Average
-from jaxdiag._core.estimate import Estimate, Law, from_moments
-from jaxdiag._core.moments import Moments, Samples
-from jaxdiag._core.operator import Operator
-from jaxdiag._core.stream import MAX_PROBES, Schedule
-from jaxdiag._core.trees import Space, Vector
+from jaxdiag import _checks as checks
+from jaxdiag._sampling.average import Average
+from jaxdiag._sampling.schedule import Schedule
+from jaxdiag._sampling.stream import MAX_BATCH
+from jaxdiag._statistics.estimate import Estimate, from_moments
+from jaxdiag._statistics.intervals import Law
+from jaxdiag._statistics.moments import Moments, Samples
+from jaxdiag._vectors import trees
+from jaxdiag._vectors.operator import Operator
+from jaxdiag._vectors.space import Space
+from jaxdiag._vectors.trees import Index, Vector
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,7 +29,9 @@ class Request:
     summed: bool = False
 
     @classmethod
-    def of(cls, key: Any, num_probes: Any, schedule: Schedule, summed: bool = False) -> "Request":
+    def of(
+        cls, key: jax.Array, num_probes: int | None, schedule: Schedule, summed: bool = False
+    ) -> "Request":
         return cls(
             checks.key(key), checks.optional_count("num_probes", num_probes), schedule, summed
         )
@@ -63,13 +69,16 @@ class Method(abc.ABC):
         return "approximate"
 
     def _result(
-        self, found: Moments, space: Space, request: Request, num_probes: int | None = None
+        self, found: Moments, space: Space, request: Request, num_probes: Index | None = None
     ) -> Estimate:
-        law, source, roundoff = self._law, type(self).__name__, space.roundoff
+        law = self._law
+        source = type(self).__name__
+        roundoff = space.roundoff
         if request.summed:
             # A trace's samples are not symmetric about it, so nothing is proven.
             law = law if law in ("exact", "sparse") else "approximate"
-            source, roundoff = f"{source} (trace)", (max(roundoff),)
+            source = f"{source} (trace)"
+            roundoff = (max(roundoff),)
         return from_moments(
             found,
             None if request.summed else space,
@@ -85,7 +94,7 @@ class Averaging(Method):
 
     @abc.abstractmethod
     def _average(
-        self, operator: Operator, request: Request, max_batch: int = MAX_PROBES
+        self, operator: Operator, request: Request, max_batch: int = MAX_BATCH
     ) -> Average: ...
 
     def _estimate(self, operator: Operator, request: Request) -> Estimate:
@@ -101,9 +110,7 @@ class Probing(Averaging):
     def _samples(self, probe: Vector, image: Vector) -> Samples:
         return Samples([trees.times(z.conj(), y) for z, y in zip(probe, image, strict=True)])
 
-    def _average(
-        self, operator: Operator, request: Request, max_batch: int = MAX_PROBES
-    ) -> Average:
+    def _average(self, operator: Operator, request: Request, max_batch: int = MAX_BATCH) -> Average:
         def draw(index: jax.Array) -> Vector:
             return self._draw(request.key, index, operator.space)
 
@@ -111,10 +118,12 @@ class Probing(Averaging):
             samples = self._samples(probe, operator.apply(probe))
             return samples._replace(y=request.reduce(samples.y))
 
-        return Average(draw, measure, request.budget(self), request.schedule, max_batch=max_batch)
+        return Average.of(
+            draw, measure, request.budget(self), request.schedule, max_batch=max_batch
+        )
 
 
-def check_method(method: Any) -> Method:
+def check_method(method: object) -> Method:
     if isinstance(method, type) and issubclass(method, Method):
         raise TypeError(f"`method` is a class. Call it: `method={method.__name__}(...)`.")
     if not isinstance(method, Method):

@@ -2,23 +2,25 @@
 
 import dataclasses
 import itertools
-from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
-from jaxdiag._core import checks, probes, trees
-from jaxdiag._core.average import Average
-from jaxdiag._core.estimate import Estimate, Law
-from jaxdiag._core.matrices import as_coo, check_square
-from jaxdiag._core.moments import Samples
-from jaxdiag._core.operator import Operator
-from jaxdiag._core.stream import Schedule
-from jaxdiag._core.trees import PyTree, Space, Vector
+from jaxdiag import _checks as checks
 from jaxdiag._methods.base import Method, Request
 from jaxdiag._methods.sweep import sweep
+from jaxdiag._sampling import probes
+from jaxdiag._sampling.average import Average
+from jaxdiag._sampling.schedule import Schedule
+from jaxdiag._statistics.estimate import Estimate
+from jaxdiag._statistics.intervals import Law
+from jaxdiag._statistics.moments import Samples
+from jaxdiag._vectors import trees
+from jaxdiag._vectors.matrices import Matrix, as_coo, check_square
+from jaxdiag._vectors.operator import Operator
+from jaxdiag._vectors.space import Space
+from jaxdiag._vectors.trees import PyTree, Vector
 
 
 @dataclasses.dataclass(frozen=True, init=False)
@@ -46,11 +48,11 @@ class Coloring(Method):
     _shapes: tuple[tuple[int, ...], ...] = dataclasses.field(repr=False)
 
     def __init__(self, colors: PyTree) -> None:
-        def is_listing(node: Any) -> bool:
+        def is_listing(node: object) -> bool:
             return isinstance(node, list | range) and all(isinstance(n, int) for n in node)
 
         leaves = jax.tree.leaves(colors, is_leaf=is_listing)
-        if any(map(checks.is_traced, leaves)):
+        if any(checks.is_traced(leaf) for leaf in leaves):
             raise TypeError("`colors` is traced. Make the `Coloring` outside `jit`, or with NumPy.")
         arrays = [np.asarray(leaf) for leaf in leaves]
         if not sum(a.size for a in arrays) or any(a.dtype.kind not in "biu" for a in arrays):
@@ -75,7 +77,7 @@ class Coloring(Method):
         return cls(np.arange(checks.count("size", size)) % period)
 
     @classmethod
-    def from_pattern(cls, pattern: Any, distance: int = 1) -> "Coloring":
+    def from_pattern(cls, pattern: Matrix, distance: int = 1) -> "Coloring":
         """A greedy colouring in which entries within `distance` steps of each other differ.
 
         Distance k is exact for polynomials of degree k in the matrix, and close for its inverse
@@ -89,11 +91,12 @@ class Coloring(Method):
         >>> jd.Coloring.from_pattern(path, distance=2).colors.tolist()
         [0, 1, 2, 0, 1, 2, 0, 1, 2]
         """
-        distance, steps = checks.count("distance", distance), _steps(pattern)
-        near = steps
+        distance = checks.count("distance", distance)
+        near = steps = _steps(pattern)
         for _ in range(distance - 1):
-            reached, near = near.nnz, near @ steps
-            if near.nnz == reached:
+            pairs_before = near.nnz
+            near = near @ steps
+            if near.nnz == pairs_before:
                 break
         return cls(_greedy(scipy.sparse.tril(near, -1, format="csr")))
 
@@ -108,11 +111,13 @@ class Coloring(Method):
                 f"`colors` must have one integer for each of the {space.size} entries of "
                 f"`{space.name}`, of shapes {space.shapes}, but has shapes {list(self._shapes)}."
             )
-        return space.place(list(map(jnp.asarray, trees.split(self.colors, space.shapes))))
+        return space.place(trees.unflatten(self.colors, space.shapes))
 
     def _estimate(self, operator: Operator, request: Request) -> Estimate:
-        space, outer, colors = operator.space, request.schedule, self.num_colors
-        classes, sweeps = self._classes(space), (request.num_probes or colors) // colors
+        space = operator.space
+        colors = self.num_colors
+        classes = self._classes(space)
+        sweeps = (request.num_probes or colors) // colors
         if sweeps == 0:
             raise ValueError(
                 f"This Coloring needs {colors} products, one for each colour, but `num_probes` is "
@@ -123,16 +128,15 @@ class Coloring(Method):
             return probes.sign_vector(request.key, index, space)
 
         def measure(signs: Vector) -> Samples:
-            inner = Schedule(outer.batch_size)
-            return Samples(
-                request.reduce(sweep(operator.apply, space, classes, colors, signs, inner))
-            )
+            inner = Schedule(request.schedule.batch_size)
+            diagonal = sweep(operator.apply, space, classes, colors, signs, inner)
+            return Samples(request.reduce(diagonal))
 
-        found = Average(draw, measure, sweeps, outer.one_at_a_time()).run()
+        found = Average.of(draw, measure, sweeps, request.schedule.one_at_a_time()).run()
         return self._result(found, space, request, sweeps * colors)
 
 
-def _steps(pattern: Any) -> scipy.sparse.csr_array:
+def _steps(pattern: Matrix) -> scipy.sparse.csr_array:
     """The symmetric pattern, with its diagonal."""
     check_square(np.shape(pattern), "pattern")
     nonzero = as_coo(pattern).tocsr() != 0
@@ -141,10 +145,11 @@ def _steps(pattern: Any) -> scipy.sparse.csr_array:
 
 def _greedy(earlier: scipy.sparse.csr_array) -> np.ndarray:
     """Gives each row in turn the first colour that none of its earlier neighbours has."""
-    neighbours, bits = memoryview(earlier.indices), []  # type: ignore[var-annotated]
+    neighbours = memoryview(earlier.indices)
+    colors: list[int] = []  # Colour c is held as the bit 2ᶜ, so that sets of them are integers.
     for start, stop in itertools.pairwise(earlier.indptr.tolist()):
         taken = 0
         for j in neighbours[start:stop]:
-            taken |= bits[j]
-        bits.append(~taken & (taken + 1))
-    return np.fromiter(map(int.bit_length, bits), np.int32)
+            taken |= colors[j]
+        colors.append(~taken & (taken + 1))  # The lowest bit that is not set.
+    return np.fromiter((bit.bit_length() for bit in colors), np.int32)

@@ -2,14 +2,15 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 
-from jaxdiag._core import checks
-from jaxdiag._core.trees import Space, Vector
+from jaxdiag import _checks as checks
 from jaxdiag._methods.base import Probing
+from jaxdiag._vectors.space import Space
+from jaxdiag._vectors.trees import Vector
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,7 +33,7 @@ class CustomProbes(Probing):
 
     __module__ = "jaxdiag"
 
-    sample: Callable[[jax.Array, tuple[int, ...], Any], jax.Array]
+    sample: Callable[[jax.Array, tuple[int, ...], DTypeLike], jax.Array]
 
     def __post_init__(self) -> None:
         checks.function("sample", self.sample, "It is called as `sample(key, shape, dtype)`.")

@@ -2,12 +2,13 @@
 
 import dataclasses
 
-from jaxdiag._core import moments
-from jaxdiag._core.estimate import Estimate, Law
-from jaxdiag._core.moments import Samples
-from jaxdiag._core.operator import Operator
 from jaxdiag._methods.base import Method, Request
 from jaxdiag._methods.sweep import exact_diagonal
+from jaxdiag._statistics import moments
+from jaxdiag._statistics.estimate import Estimate
+from jaxdiag._statistics.intervals import Law
+from jaxdiag._statistics.moments import Samples
+from jaxdiag._vectors.operator import Operator
 
 
 @dataclasses.dataclass(frozen=True)

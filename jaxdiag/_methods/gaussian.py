@@ -4,9 +4,10 @@ import dataclasses
 
 import jax
 
-from jaxdiag._core import probes
-from jaxdiag._core.trees import Space, Vector
 from jaxdiag._methods.base import Probing
+from jaxdiag._sampling import probes
+from jaxdiag._vectors.space import Space
+from jaxdiag._vectors.trees import Vector
 
 
 @dataclasses.dataclass(frozen=True)

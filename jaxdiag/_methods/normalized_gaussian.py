@@ -6,12 +6,16 @@ import math
 import jax
 import jax.numpy as jnp
 
-from jaxdiag._core import moments, probes, trees
-from jaxdiag._core.estimate import Estimate, Law
-from jaxdiag._core.moments import Moments, Samples
-from jaxdiag._core.operator import Operator
-from jaxdiag._core.trees import Space, Vector
 from jaxdiag._methods.base import Probing, Request
+from jaxdiag._sampling import probes
+from jaxdiag._statistics import norms
+from jaxdiag._statistics.estimate import Estimate
+from jaxdiag._statistics.intervals import Law
+from jaxdiag._statistics.moments import Moments, Samples
+from jaxdiag._vectors import trees
+from jaxdiag._vectors.operator import Operator
+from jaxdiag._vectors.space import Space
+from jaxdiag._vectors.trees import Vector
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,8 +41,9 @@ class NormalizedGaussian(Probing):
         return probes.normals(key, index, space)
 
     def _samples(self, probe: Vector, image: Vector) -> Samples:
-        y, x = list(map(trees.widen, image, probe)), map(trees.widen, probe, image)
-        return Samples(y, [z.real for z in x])
+        pairs = list(zip(probe, image, strict=True))
+        responses = [trees.widen(y, z) for z, y in pairs]
+        return Samples(responses, [trees.widen(z, y).real for z, y in pairs])
 
     def _estimate(self, operator: Operator, request: Request) -> Estimate:
         found = self._average(operator, dataclasses.replace(request, summed=False)).run()
@@ -52,9 +57,9 @@ def _summed(found: Moments) -> Moments:
     """
     errors = found.stderr()
     largest = trees.total([jnp.max(error, initial=0) for error in errors])
-    unit, inverse = moments.unit_and_inverse(largest)
+    unit, inverse = norms.unit_and_inverse(largest)
     squares = trees.total(
-        [moments.relative_square(trees.widen(error, unit), inverse) for error in errors]
+        [norms.relative_square(trees.widen(error, unit), inverse) for error in errors]
     )
-    stderr = math.sqrt(2) * unit * moments.root(squares)
+    stderr = math.sqrt(2) * unit * norms.root(squares)
     return Moments.from_stderr(found.count, [trees.total(found.mean)], [stderr], None)

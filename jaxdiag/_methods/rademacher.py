@@ -4,10 +4,11 @@ import dataclasses
 
 import jax
 
-from jaxdiag._core import probes
-from jaxdiag._core.estimate import Law
-from jaxdiag._core.trees import Space, Vector
 from jaxdiag._methods.base import Probing
+from jaxdiag._sampling import probes
+from jaxdiag._statistics.intervals import Law
+from jaxdiag._vectors.space import Space
+from jaxdiag._vectors.trees import Vector
 
 
 @dataclasses.dataclass(frozen=True)

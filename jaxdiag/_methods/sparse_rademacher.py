@@ -7,12 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdiag._core import checks, probes
-from jaxdiag._core.estimate import Law
-from jaxdiag._core.moments import Samples
-from jaxdiag._core.trees import Space, Vector
+from jaxdiag import _checks as checks
 from jaxdiag._methods.base import Probing
 from jaxdiag._methods.rademacher import Rademacher
+from jaxdiag._sampling import probes
+from jaxdiag._statistics.intervals import Law
+from jaxdiag._statistics.moments import Samples
+from jaxdiag._vectors.space import Space
+from jaxdiag._vectors.trees import Vector
 
 _LEVELS = 2**31  # One bit of a word is the sign; the others decide whether the entry is kept.
 

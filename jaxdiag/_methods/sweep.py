@@ -5,9 +5,11 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from jaxdiag._core import trees
-from jaxdiag._core.stream import Schedule, Stream
-from jaxdiag._core.trees import Space, Vector
+from jaxdiag._sampling.schedule import Schedule
+from jaxdiag._sampling.stream import Stream
+from jaxdiag._vectors import trees
+from jaxdiag._vectors.space import Space
+from jaxdiag._vectors.trees import Vector
 
 
 def sweep(
@@ -29,7 +31,7 @@ def sweep(
         pairs = zip(probe, apply(probe), strict=True)
         return [jnp.where(z != 0, trees.times(z, y), 0) for z, y in pairs]
 
-    return Stream(draw, measure, count, schedule).sum()
+    return Stream.of(draw, measure, count, schedule).sum()
 
 
 def exact_diagonal(apply: Callable[[Vector], Vector], space: Space, schedule: Schedule) -> Vector:

@@ -7,15 +7,17 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxdiag._core import trees
-from jaxdiag._core.average import Average
-from jaxdiag._core.layout import zeros
-from jaxdiag._core.moments import Samples
-from jaxdiag._core.stream import Schedule
-from jaxdiag._core.trees import PyTree, Space, Vector
+from jaxdiag._sampling.average import Average
+from jaxdiag._sampling.schedule import Schedule
 from jaxdiag._sensitivity.jacobian import value_and_jacobian
 from jaxdiag._sensitivity.result import Design, Sensitivity, assemble, group_sum
-from jaxdiag._sensitivity.tally import Tally, Terms, pool
+from jaxdiag._sensitivity.tally import RunningSums, Terms, pool
+from jaxdiag._statistics.moments import Samples
+from jaxdiag._tracing.buffers import zeros_like_result
+from jaxdiag._tracing.programs import traced
+from jaxdiag._vectors import trees
+from jaxdiag._vectors.space import Space
+from jaxdiag._vectors.trees import Index, PyTree, Vector
 
 Groups = Mapping[str, Callable[[PyTree], PyTree]]
 
@@ -36,7 +38,7 @@ class Constants(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Analysis:
-    f: Callable[[Any], Any]
+    f: Callable[[PyTree], Any]
     space: Space
     constants: Constants | None
     groups: Groups | None
@@ -47,33 +49,38 @@ class Analysis:
     def run(
         self, draw: Callable[[jax.Array], Point], count: int, sampling: str, replicates: int = 1
     ) -> Sensitivity:
-        members, layouts, size = self._members(), [], count // replicates
+        members = self._members()
+        size = count // replicates
+        example = draw(self.schedule.first_index())
+        terms_at = traced(lambda point: self._terms(point, members), example)
+        layout = jax.tree.structure(terms_at.output[0])
 
         def measure(point: Point) -> Samples:
-            terms, valid = self._terms(point, members)
-            leaves, layout = jax.tree.flatten(terms)
-            layouts.append(layout)
+            terms, valid = terms_at(point)
+            leaves = jax.tree.leaves(terms)
             if not self.drop_invalid:
                 return Samples(leaves, None, ~valid)
             weights = [valid.astype(leaf.dtype) for leaf in leaves]
             return Samples([jnp.where(valid, leaf, 0) for leaf in leaves], weights, ~valid)
 
-        average = Average(draw, measure, count, self.schedule, max_batch=min(_MAX_BATCH, size))
+        average = Average.of(draw, measure, count, self.schedule, max_batch=min(_MAX_BATCH, size))
 
-        def tally(first: Any) -> Tally:
-            return Tally.of(average.run(first, size), layouts[0], self.drop_invalid)
+        def replicate(number: Index) -> RunningSums:
+            return RunningSums.of(average.run(number * size, size), layout, self.drop_invalid)
 
-        def add_replicate(i: Any, total: Tally) -> Tally:
-            return pool([total, tally(i * size).as_replicate()])
+        def add_replicate(number: Index, total: RunningSums) -> RunningSums:
+            return pool([total, replicate(number).as_replicate()])
 
         if replicates == 1:
-            found = tally(0)
+            found = replicate(0)
         else:
-            found = jax.lax.fori_loop(0, replicates, add_replicate, zeros(lambda: tally(0)))
+            nothing = zeros_like_result(lambda: replicate(0))
+            found = jax.lax.fori_loop(0, replicates, add_replicate, nothing)
         return assemble(found, Design(self._poincare(), members), self._source(sampling))
 
     def _terms(self, point: Point, members: dict[str, PyTree]) -> tuple[Terms, jax.Array]:
-        companions, pack = point.companions or {}, self.space.result
+        companions = point.companions or {}
+        pack = self.space.result
         leaves = [companions.get(i, leaf) for i, leaf in enumerate(self.space.leaves)]
         space = dataclasses.replace(self.space, leaves=leaves)
         y, jacobian = value_and_jacobian(self.f, space, point.x, self.mode)
@@ -84,12 +91,13 @@ class Analysis:
             finite = jnp.isfinite(y).reshape(y.shape + (1,) * (g.ndim - y.ndim))
             return jnp.where(finite, trees.widen(g), jnp.nan)
 
-        def times(gradient: Vector, factors: Any) -> Vector:
+        def times(gradient: Vector, factors: Vector) -> Vector:
             pairs = zip(gradient, factors, strict=True)
             return [trees.scaled(g, jnp.broadcast_to(factor, g.shape)) for g, factor in pairs]
 
-        gradient, stein_gradient, stein_square = list(map(defined, jacobian)), None, None
-        if self.constants is not None:
+        gradient = [defined(g) for g in jacobian]
+        stein_gradient = stein_square = None
+        if self.constants is not None and point.kernels is not None:
             weighted = times(gradient, point.kernels)
             stein_gradient = pack(times(weighted, [1 / s for s in self.constants.deviation]))
             stein_square = pack(times(weighted, gradient))
@@ -97,14 +105,15 @@ class Analysis:
                 gradient = times(gradient, self.constants.half_range)
         square = pack(times(gradient, gradient))
         sums = {name: group_sum(square, member) for name, member in members.items()}
-        return Terms(
-            trees.widen(y), pack(gradient), square, stein_gradient, stein_square, sums
-        ), valid
+        terms = Terms(trees.widen(y), pack(gradient), square, stein_gradient, stein_square, sums)
+        return terms, valid
 
     def _members(self) -> dict[str, PyTree]:
         if self.groups is None:
             return {}
-        if not isinstance(self.groups, Mapping) or not all(map(callable, self.groups.values())):
+        if not isinstance(self.groups, Mapping) or not all(
+            callable(pick) for pick in self.groups.values()
+        ):
             raise TypeError(
                 "`groups` must map each name to a function that picks its inputs, such as "
                 '`{"ab": lambda x: (x["a"], x["b"][:2])}`.'
@@ -117,7 +126,7 @@ class Analysis:
                 raise ValueError(f"`groups[{name!r}]` must return some of its argument's entries.")
             entries = jnp.concatenate([x.ravel() for x in picked])
             mask = jnp.zeros(self.space.size, bool).at[entries].set(True)
-            return self.space.result(trees.split(mask, self.space.shapes))
+            return self.space.result(trees.unflatten(mask, self.space.shapes))
 
         return {name: members(name, pick) for name, pick in self.groups.items()}
 

@@ -8,18 +8,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdiag._core import checks
-from jaxdiag._core.compiled import compiled
-from jaxdiag._core.stream import Progress, Schedule
-from jaxdiag._core.trees import PyTree, Space
+from jaxdiag import _checks as checks
+from jaxdiag._sampling.schedule import Progress, Schedule
 from jaxdiag._sensitivity.analysis import Analysis, Constants, Groups, Point
 from jaxdiag._sensitivity.distribution import Distribution
 from jaxdiag._sensitivity.result import Sensitivity
 from jaxdiag._sensitivity.sampling import level, random_words, replicate_size, sobol_words
+from jaxdiag._tracing.compiled import compiled
+from jaxdiag._tracing.sharding import AxisName
+from jaxdiag._vectors.space import Space
+from jaxdiag._vectors.trees import PyTree
 
 
 def dgsm(
-    f: Callable[[Any], Any],
+    f: Callable[[PyTree], Any],
     inputs: PyTree,
     key: jax.Array,
     *,
@@ -31,7 +33,7 @@ def dgsm(
     groups: Groups | None = None,
     drop_invalid: bool = False,
     mode: str = "auto",
-    axis_name: Any = None,
+    axis_name: AxisName = None,
     progress: Progress | None = None,
 ) -> Sensitivity:
     """Estimates νᵢ = E[(∂f/∂xᵢ)²] for every input, with bounds on its total Sobol index.
@@ -63,7 +65,8 @@ def dgsm(
     (1.0, 9.0)
     """
     checks.function("f", f)
-    key, count = checks.key(key), checks.count("num_samples", num_samples)
+    key = checks.key(key)
+    count = checks.count("num_samples", num_samples)
     schedule = Schedule(batch_size, axis_name, progress)
     sobol = checks.choice("sampling", sampling, ("random", "sobol")) == "sobol"
     replicates = checks.count("replicates", replicates, minimum=2) if sobol else 1
@@ -79,10 +82,9 @@ def dgsm(
             levels = [
                 level(word, spec.dtype) for word, spec in zip(words(k), space.specs, strict=True)
             ]
-            x, kernels = zip(
-                *(law._draw(u) for law, u in zip(laws, levels, strict=True)), strict=True
-            )
-            return Point(list(x), space.cast(list(map(jnp.asarray, kernels))))
+            drawn = [law._draw(u) for law, u in zip(laws, levels, strict=True)]
+            kernels = space.cast([jnp.asarray(kernel) for _, kernel in drawn])
+            return Point([x for x, _ in drawn], kernels)
 
         def each(constant: Callable[[Any], Any]) -> list[jax.Array]:
             return space.cast([jnp.asarray(constant(law)) for law in laws])
@@ -100,14 +102,14 @@ def dgsm(
 
 
 def dgsm_from_samples(
-    f: Callable[[Any], Any],
+    f: Callable[[PyTree], Any],
     samples: PyTree,
     *,
     batch_size: int | None = None,
     groups: Groups | None = None,
     drop_invalid: bool = False,
     mode: str = "auto",
-    axis_name: Any = None,
+    axis_name: AxisName = None,
     progress: Progress | None = None,
 ) -> Sensitivity:
     """The mean of (∂f/∂xᵢ)² over given points, whose inputs may be correlated.
@@ -124,7 +126,8 @@ def dgsm_from_samples(
     [10.0, 5.0]
     """
     checks.function("f", f)
-    schedule, whole = Schedule(batch_size, axis_name, progress), Space.of(samples, "samples")
+    schedule = Schedule(batch_size, axis_name, progress)
+    whole = Space.of(samples, "samples")
     arrays = {i: x for i, x in enumerate(whole.leaves) if i in whole.active or np.ndim(x)}
     lengths = {np.shape(x)[:1] for x in arrays.values()}
     if len(lengths) != 1 or lengths == {()}:
@@ -147,7 +150,8 @@ def dgsm_from_samples(
 
 def _input_space(inputs: PyTree, rescale: bool) -> tuple[Space, list[Distribution]]:
     found, treedef = jax.tree.flatten_with_path(inputs, lambda x: isinstance(x, Distribution))
-    laws, leaves = {}, []
+    laws = {}
+    leaves = []
     for i, (path, leaf) in enumerate(found):
         name = f"`inputs{jax.tree_util.keystr(path)}`"
         if isinstance(leaf, Distribution):

@@ -4,14 +4,19 @@ import abc
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
-from jaxdiag._core import checks, trees
-from jaxdiag._core.operator import tracing
+from jaxdiag import _checks as checks
+from jaxdiag._vectors import trees
+from jaxdiag._vectors.operator import tracing
+
+Parameter: TypeAlias = Any
+"""A number, a list of them or an array. `_as_arrays` makes it a JAX array before any use."""
 
 
 class Distribution(abc.ABC):
@@ -34,14 +39,15 @@ class Distribution(abc.ABC):
     @classmethod
     def _unflatten(cls, layout: Any, parameters: Any) -> "Distribution":
         # JAX rebuilds pytrees around placeholders, which the checks would refuse.
-        (names, settings), new = layout, object.__new__(cls)
+        names, settings = layout
+        new = object.__new__(cls)
         vars(new).update(zip((*names, *cls._settings), (*parameters, *settings), strict=True))
         return new
 
     def __post_init__(self) -> None:
         parameters, (names, _) = self._flatten()
         for name, value in zip(names, parameters, strict=True):
-            if any(map(checks.is_traced, jax.tree.leaves(value))):
+            if any(checks.is_traced(leaf) for leaf in jax.tree.leaves(value)):
                 vars(self)[name] = jnp.asarray(value)
             elif np.asarray(value).dtype.kind not in "iufV":
                 raise TypeError(f"{self._name(name)} must be real, got {checks.describe(value)}.")
@@ -62,7 +68,7 @@ class Distribution(abc.ABC):
     def _require(self, wanted: str, holds: Callable[..., Any], *names: str) -> None:
         """Checks the first named parameter, unless some are traced."""
         values = [getattr(self, name) for name in names]
-        if not any(map(checks.is_traced, values)):
+        if not any(checks.is_traced(value) for value in values):
             arrays = np.broadcast_arrays(*(np.asarray(value, float) for value in values))
             for i in np.flatnonzero(~holds(*arrays))[:1]:
                 found = ", ".join(
@@ -93,14 +99,14 @@ class Distribution(abc.ABC):
     def _check(self) -> None: ...
 
     @abc.abstractmethod
-    def _draw(self, u: jax.Array) -> tuple[jax.Array, Any]:
+    def _draw(self, u: jax.Array) -> tuple[jax.Array, ArrayLike]:
         """The quantile x at `u`, and τ(x)."""
 
     @abc.abstractmethod
-    def _deviation(self) -> Any: ...
+    def _deviation(self) -> ArrayLike: ...
 
     @abc.abstractmethod
-    def _poincare(self) -> Any: ...
+    def _poincare(self) -> ArrayLike: ...
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -128,11 +134,11 @@ class FromQuantile(Distribution):
     quantile: Callable[[jax.Array], jax.Array]
     shape: tuple[int, ...] = ()
     _: dataclasses.KW_ONLY
-    poincare: Any = np.nan
+    poincare: Parameter = np.nan
     stein_kernel: Callable[[jax.Array], jax.Array] | None = None
-    std: Any = np.nan
-    low: Any = -np.inf
-    high: Any = np.inf
+    std: Parameter = np.nan
+    low: Parameter = -np.inf
+    high: Parameter = np.inf
 
     def _check(self) -> None:
         checks.function("quantile", self.quantile, "It maps levels in (0, 1) to values.")
@@ -148,7 +154,7 @@ class FromQuantile(Distribution):
         spec = super()._spec()
         return jax.ShapeDtypeStruct(np.broadcast_shapes(spec.shape, self.shape), spec.dtype)
 
-    def _draw(self, u: jax.Array) -> tuple[jax.Array, Any]:
+    def _draw(self, u: jax.Array) -> tuple[jax.Array, ArrayLike]:
         with tracing("quantile"):
             x = jnp.asarray(self.quantile(u), u.dtype)
         if x.shape != u.shape:
@@ -158,8 +164,8 @@ class FromQuantile(Distribution):
             )
         return x, np.nan if self.stein_kernel is None else self.stein_kernel(x)
 
-    def _deviation(self) -> Any:
+    def _deviation(self) -> ArrayLike:
         return self.std
 
-    def _poincare(self) -> Any:
+    def _poincare(self) -> ArrayLike:
         return self.poincare

@@ -2,20 +2,22 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy import special
+from jax.typing import ArrayLike
 
-from jaxdiag._sensitivity.distribution import Distribution
+from jaxdiag._sensitivity.distribution import Distribution, Parameter
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
 _NEGLIGIBLE = 40  # A normal density is ignored once z² has grown by this much.
 
 
-def _integral(integrand: Callable[[jax.Array], jax.Array], start: Any, stop: jax.Array) -> Any:
+def _integral(
+    integrand: Callable[[jax.Array], jax.Array], start: float, stop: jax.Array
+) -> jax.Array:
     """Gauss-Legendre quadrature. The closed forms are differences that cancel in float32."""
     half = (stop - start) / 2
     nodes = jnp.asarray(_NODES + 1, half.dtype)
@@ -34,21 +36,21 @@ class Uniform(Distribution):
 
     __module__ = "jaxdiag"
 
-    low: Any
-    high: Any
+    low: Parameter
+    high: Parameter
 
     def _check(self) -> None:
         self._finite("low", "high")
         self._require("above `low`", np.greater, "high", "low")
 
-    def _draw(self, u: jax.Array) -> tuple[jax.Array, Any]:
+    def _draw(self, u: jax.Array) -> tuple[jax.Array, ArrayLike]:
         width = self.high - self.low
         return self.low + width * u, width**2 * u * (1 - u) / 2
 
-    def _deviation(self) -> Any:
+    def _deviation(self) -> ArrayLike:
         return (self.high - self.low) / 12**0.5
 
-    def _poincare(self) -> Any:
+    def _poincare(self) -> ArrayLike:
         return _log_concave_poincare(self.low, self.high)
 
 
@@ -58,20 +60,20 @@ class Normal(Distribution):
 
     __module__ = "jaxdiag"
 
-    mean: Any
-    std: Any
+    mean: Parameter
+    std: Parameter
 
     def _check(self) -> None:
         self._finite("mean")
         self._positive("std")
 
-    def _draw(self, u: jax.Array) -> tuple[jax.Array, Any]:
+    def _draw(self, u: jax.Array) -> tuple[jax.Array, ArrayLike]:
         return self.mean + self.std * special.ndtri(u), self.std**2
 
-    def _deviation(self) -> Any:
+    def _deviation(self) -> ArrayLike:
         return self.std
 
-    def _poincare(self) -> Any:
+    def _poincare(self) -> ArrayLike:
         return self.std**2
 
 
@@ -81,8 +83,8 @@ class LogNormal(Distribution):
 
     __module__ = "jaxdiag"
 
-    mu: Any
-    sigma: Any
+    mu: Parameter
+    sigma: Parameter
 
     def _check(self) -> None:
         self._finite("mu")
@@ -91,18 +93,17 @@ class LogNormal(Distribution):
     def _mean(self) -> jax.Array:
         return jnp.exp(self.mu + self.sigma**2 / 2)
 
-    def _draw(self, u: jax.Array) -> tuple[jax.Array, Any]:
+    def _draw(self, u: jax.Array) -> tuple[jax.Array, ArrayLike]:
         z = special.ndtri(u)
         x = jnp.exp(self.mu + self.sigma * z)
-        ratio = _integral(
-            lambda s: jnp.exp(z * s - s**2 / 2), 0, self.sigma
-        )  # (Φ(z) − Φ(z−σ))/φ(z)
+        # This is (Φ(z) − Φ(z − σ))/φ(z).
+        ratio = _integral(lambda s: jnp.exp(z * s - s**2 / 2), 0, self.sigma)
         return x, self.sigma * x * self._mean() * ratio
 
-    def _deviation(self) -> Any:
+    def _deviation(self) -> ArrayLike:
         return self._mean() * jnp.sqrt(jnp.expm1(self.sigma**2))
 
-    def _poincare(self) -> Any:
+    def _poincare(self) -> ArrayLike:
         return np.nan
 
 
@@ -112,10 +113,10 @@ class TruncatedNormal(Distribution):
 
     __module__ = "jaxdiag"
 
-    mean: Any
-    std: Any
-    low: Any
-    high: Any
+    mean: Parameter
+    std: Parameter
+    low: Parameter
+    high: Parameter
 
     def _check(self) -> None:
         self._finite("mean")
@@ -124,9 +125,9 @@ class TruncatedNormal(Distribution):
 
     def _standard(self) -> tuple[jax.Array, ...]:
         """The ends, mean and deviation of (x − mean)/std."""
-        reach = 1e3 * self.std  # Finite ends keep derivatives finite.
+        far = 1e3 * self.std  # Finite ends keep derivatives finite.
         mode = jnp.clip(self.mean, self.low, self.high)
-        ends = jnp.maximum(self.low, mode - reach), mode, jnp.minimum(self.high, mode + reach)
+        ends = jnp.maximum(self.low, mode - far), mode, jnp.minimum(self.high, mode + far)
         a, peak, b = ((x - self.mean) / self.std for x in ends)
 
         def moment(power: int, about: jax.Array) -> jax.Array:
@@ -135,7 +136,7 @@ class TruncatedNormal(Distribution):
         centre = peak + moment(1, peak) / moment(0, peak)
         return a, b, centre, jnp.sqrt(moment(2, centre) / moment(0, peak))
 
-    def _draw(self, u: jax.Array) -> tuple[jax.Array, Any]:
+    def _draw(self, u: jax.Array) -> tuple[jax.Array, ArrayLike]:
         a, b, centre, _ = self._standard()
         sign = jnp.where(a + b > 0, -1, 1).astype(u.dtype)  # Φ is precise in the lower tail.
         ends = special.log_ndtr(sign * a) + jnp.log1p(-u), special.log_ndtr(sign * b) + jnp.log(u)
@@ -143,10 +144,10 @@ class TruncatedNormal(Distribution):
         kernel = _beyond(z, jnp.where(z > centre, b, a), centre, 1)
         return jnp.clip(self.mean + self.std * z, self.low, self.high), self.std**2 * kernel
 
-    def _deviation(self) -> Any:
+    def _deviation(self) -> ArrayLike:
         return self.std * self._standard()[3]
 
-    def _poincare(self) -> Any:
+    def _poincare(self) -> ArrayLike:
         return jnp.minimum(self.std**2, _log_concave_poincare(self.low, self.high))
 
 
@@ -176,9 +177,9 @@ class Triangular(Distribution):
 
     __module__ = "jaxdiag"
 
-    low: Any
-    mode: Any
-    high: Any
+    low: Parameter
+    mode: Parameter
+    high: Parameter
 
     def _check(self) -> None:
         self._finite("low", "high")
@@ -187,7 +188,7 @@ class Triangular(Distribution):
             "between `low` and `high`", lambda c, a, b: (a <= c) & (c <= b), "mode", "low", "high"
         )
 
-    def _draw(self, u: jax.Array) -> tuple[jax.Array, Any]:
+    def _draw(self, u: jax.Array) -> tuple[jax.Array, ArrayLike]:
         width = self.high - self.low
         rising = u * width < self.mode - self.low
         side = jnp.where(rising, self.mode - self.low, self.high - self.mode)
@@ -195,10 +196,10 @@ class Triangular(Distribution):
         x = jnp.where(rising, self.low + inward, self.high - inward)
         return x, inward * ((width + side) / 6 - inward / 3)
 
-    def _deviation(self) -> Any:
+    def _deviation(self) -> ArrayLike:
         width = self.high - self.low
         peak = (self.mode - self.low) / width
         return width * jnp.sqrt((1 - peak + peak**2) / 18)
 
-    def _poincare(self) -> Any:
+    def _poincare(self) -> ArrayLike:
         return _log_concave_poincare(self.low, self.high)

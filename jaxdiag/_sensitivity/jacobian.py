@@ -6,12 +6,15 @@ from typing import Any, TypeAlias
 import jax
 import jax.numpy as jnp
 
-from jaxdiag._core import checks, trees
-from jaxdiag._core.compiled import traced
-from jaxdiag._core.derivatives import first_that_traces
-from jaxdiag._core.operator import unbatched
-from jaxdiag._core.stream import Schedule, Stream
-from jaxdiag._core.trees import Space, Vector
+from jaxdiag import _checks as checks
+from jaxdiag._sampling.schedule import Schedule
+from jaxdiag._sampling.stream import Stream
+from jaxdiag._tracing.derivatives import first_that_traces
+from jaxdiag._tracing.programs import traced
+from jaxdiag._vectors import trees
+from jaxdiag._vectors.operator import unbatched
+from jaxdiag._vectors.space import Space
+from jaxdiag._vectors.trees import PyTree, Vector
 
 Model: TypeAlias = Callable[[Vector], jax.Array]
 
@@ -26,9 +29,9 @@ def value_and_jacobian(
             output = f(space.argument(x))
         return _real_array(output)
 
-    once, program = traced(model, point)
+    once = traced(model, point)
     orders = {"reverse": _reverse, "forward": _forward}
-    if program.out_avals[0].size > space.size:  # type: ignore[attr-defined]
+    if once.output.size > space.size:
         orders = dict(reversed(orders.items()))
     order = first_that_traces(mode, orders, lambda order: order(once, space, point), "f")
     return order(once, space, point)
@@ -47,7 +50,7 @@ def _real_array(output: Any) -> jax.Array:
     return jnp.asarray(output)
 
 
-def _on_unit_vectors(linear: Callable[[Vector], Any], like: Vector) -> Any:
+def _on_unit_vectors(linear: Callable[[Vector], PyTree], like: Vector) -> PyTree:
     """Streamed, since an identity matrix over a million inputs would not fit."""
     space = Space.of(like, "like")
 
@@ -55,7 +58,7 @@ def _on_unit_vectors(linear: Callable[[Vector], Any], like: Vector) -> Any:
         # Adding zeros gives it the varying mesh axes of `like`.
         return [e + jnp.zeros_like(x) for e, x in zip(space.unit_vector(k), like, strict=True)]
 
-    return Stream(unit_vector, linear, space.size, Schedule()).stack()
+    return Stream.of(unit_vector, linear, space.size, Schedule()).stack()
 
 
 def _reverse(model: Model, space: Space, point: Vector) -> tuple[jax.Array, Vector]:
@@ -68,4 +71,4 @@ def _reverse(model: Model, space: Space, point: Vector) -> tuple[jax.Array, Vect
 
 def _forward(model: Model, space: Space, point: Vector) -> tuple[jax.Array, Vector]:
     columns = _on_unit_vectors(lambda e: jax.jvp(model, (point,), (e,))[1], point)
-    return model(point), trees.split(jnp.moveaxis(columns, 0, -1), space.shapes)
+    return model(point), trees.unflatten(jnp.moveaxis(columns, 0, -1), space.shapes)

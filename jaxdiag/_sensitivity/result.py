@@ -1,16 +1,19 @@
-"""The result of a sensitivity analysis."""
+"""The result of a sensitivity analysis. Pickles name this module, so `Design` must stay here."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jaxdiag._core import checks, trees
-from jaxdiag._core.estimate import around, half_widths, hidden, static
-from jaxdiag._core.trees import PyTree
+from jaxdiag import _checks as checks
 from jaxdiag._sensitivity import table
-from jaxdiag._sensitivity.tally import Tally, pool
+from jaxdiag._sensitivity.tally import RunningSums, pool
+from jaxdiag._statistics.estimate import hidden, static
+from jaxdiag._statistics.intervals import around, half_widths
+from jaxdiag._tracing.sharding import AxisName
+from jaxdiag._vectors import trees
+from jaxdiag._vectors.trees import PyTree, Scalar
 
 
 class Design(NamedTuple):
@@ -42,7 +45,7 @@ class Sensitivity:
 
     __module__ = "jaxdiag"
 
-    # The names and order of these fields, and of `Tally`'s and `Design`'s, are the stored format.
+    # The names and order of these fields, and of the two classes within, are the stored format.
     value: PyTree
     stderr: PyTree
     mean_gradient: PyTree
@@ -52,7 +55,7 @@ class Sensitivity:
     groups: dict[str, dict[str, jax.Array]]
     num_samples: jax.Array
     num_invalid: jax.Array
-    _tally: Tally = hidden()
+    _tally: RunningSums = hidden()
     _design: Design = hidden()
     _source: str = static()
 
@@ -61,7 +64,9 @@ class Sensitivity:
         """False: squared gradients are skewed, so `interval` is approximate."""
         return False
 
-    def interval(self, delta: Any = 0.05, *, simultaneous: bool = False) -> tuple[PyTree, PyTree]:
+    def interval(
+        self, delta: Scalar = 0.05, *, simultaneous: bool = False
+    ) -> tuple[PyTree, PyTree]:
         """Student's approximate bounds `(low, high)` on `value`; see `Estimate.interval`."""
         draws = self._tally.draws
         roundoff = tuple(float(jnp.finfo(x.dtype).eps) for x in jax.tree.leaves(self.value))
@@ -91,20 +96,19 @@ class Sensitivity:
     def _cost(self) -> jax.Array:
         return self.num_samples
 
-    def _pool(self, others: tuple["Sensitivity", ...], axis_name: Any) -> "Sensitivity":
-        tally = pool([result._tally for result in (self, *others)], axis_name)
-        return assemble(tally, self._design, self._source)
+    def _pool(self, others: tuple["Sensitivity", ...], axis_name: AxisName) -> "Sensitivity":
+        sums = pool([result._tally for result in (self, *others)], axis_name)
+        return assemble(sums, self._design, self._source)
 
 
-def assemble(tally: Tally, design: Design, source: str) -> Sensitivity:
-    means = jax.tree.map(lambda x: jnp.where(tally.kept > 0, x, jnp.nan), tally.means)
+def assemble(sums: RunningSums, design: Design, source: str) -> Sensitivity:
+    means = jax.tree.map(lambda x: jnp.where(sums.kept > 0, x, jnp.nan), sums.means)
     # Independent points lose a degree of freedom to their mean; Sobol points lose almost none.
-    freedom = (tally.kept - (tally.draws == tally.kept).astype(jnp.int32)).astype(
-        tally.spread.dtype
-    )
-    deviation = jnp.where(freedom > 0, tally.spread / jnp.sqrt(jnp.maximum(freedom, 1)), jnp.nan)
+    independent = sums.draws == sums.kept
+    freedom = (sums.kept - independent.astype(jnp.int32)).astype(sums.spread.dtype)
+    deviation = jnp.where(freedom > 0, sums.spread / jnp.sqrt(jnp.maximum(freedom, 1)), jnp.nan)
     # The inputs that remain after dropping are no longer independent, so no bound holds.
-    scale = jnp.where((deviation > 0) & (tally.num_invalid == 0), deviation, jnp.nan)
+    scale = jnp.where((deviation > 0) & (sums.num_invalid == 0), deviation, jnp.nan)
 
     def per_output(x: jax.Array) -> jax.Array:
         return scale.reshape(scale.shape + (1,) * (x.ndim - scale.ndim)).astype(x.dtype)
@@ -120,7 +124,7 @@ def assemble(tally: Tally, design: Design, source: str) -> Sensitivity:
     else:
         lower = jax.tree.map(lambda x: (x / per_output(x)) ** 2, means.stein_gradient)
         upper = jax.tree.map(upper_bound, means.square, means.stein_square, design.poincare)
-    stderr, group_stderr = tally.stderr
+    stderr, group_stderr = sums.stderr
     groups = {
         name: {
             "value": means.group_square[name],
@@ -139,9 +143,9 @@ def assemble(tally: Tally, design: Design, source: str) -> Sensitivity:
         lower,
         upper,
         groups,
-        tally.num_samples,
-        tally.num_invalid,
-        tally,
+        sums.num_samples,
+        sums.num_invalid,
+        sums,
         design,
         source,
     )

@@ -8,8 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdiag._core import threefry, trees
-from jaxdiag._core.trees import Vector
+from jaxdiag._sampling import threefry
+from jaxdiag._vectors import trees
+from jaxdiag._vectors.space import Space
+from jaxdiag._vectors.trees import Vector
 
 Words = Callable[[jax.Array], Vector]
 """The coordinates of point k, as uint32 fractions."""
@@ -24,7 +26,7 @@ def level(word: jax.Array, dtype: np.dtype) -> jax.Array:
     return ((word >> (32 - bits)).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-bits
 
 
-def random_words(key: jax.Array, space: trees.Space) -> Words:
+def random_words(key: jax.Array, space: Space) -> Words:
     def words(k: jax.Array) -> Vector:
         counters = [position.astype(jnp.uint32) for position in space.positions()]
         return [threefry.block(key, k.astype(jnp.uint32), counter)[0] for counter in counters]
@@ -51,7 +53,8 @@ def sobol_words(
     A digit is flipped by a hash of the digits before it, as in Owen's nested scrambling. Its errors
     are nearer to normal than a linear scramble's, so a few replicates can measure them.
     """
-    dimension, digits = sum(map(math.prod, shapes)), size.bit_length() - 1
+    dimension = sum(math.prod(shape) for shape in shapes)
+    digits = size.bit_length() - 1
     if dimension > _MAX_DIMENSION:
         raise ValueError(
             f'`sampling="sobol"` serves at most {_MAX_DIMENSION:,} inputs, and `inputs` has '
@@ -68,7 +71,7 @@ def sobol_words(
         for shift, factor in seeds[k >> digits]:
             x += shift
             x ^= x * (factor << 1)
-        return trees.split(_reversed(x), shapes)
+        return trees.unflatten(_reversed(x), shapes)
 
     return words
 
@@ -78,7 +81,8 @@ def _directions(dimension: int, digits: int) -> np.ndarray:
     """In SciPy's Gray-code order, point 2^(j+1) − 1 is direction number j."""
     from scipy.stats import qmc  # Slow to import, and seldom needed.
 
-    engine, rows = qmc.Sobol(dimension, scramble=False), np.zeros((digits, dimension), np.uint32)
+    engine = qmc.Sobol(dimension, scramble=False)
+    rows = np.zeros((digits, dimension), np.uint32)
     for j in range(digits):
         engine.fast_forward(2 ** (j + 1) - 1 - engine.num_generated)
         rows[j] = engine.random(1)[0] * 2**32

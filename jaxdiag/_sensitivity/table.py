@@ -1,12 +1,17 @@
 """A `Sensitivity` as ranked rows, and as text."""
 
 import itertools
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxdiag._core import checks, trees
+from jaxdiag import _checks as checks
+from jaxdiag._vectors import trees
+
+if TYPE_CHECKING:
+    from jaxdiag._sensitivity.result import Sensitivity
 
 _FIELDS = ("value", "stderr", "sobol_lower", "sobol_upper")
 _MAX_OUTPUTS = 5
@@ -20,7 +25,7 @@ class Row(NamedTuple):
     sobol_upper: float
 
 
-def is_printable(result: Any) -> bool:
+def is_printable(result: "Sensitivity") -> bool:
     """False for a batch of results, a traced one, and one that holds placeholders."""
     concrete = all(
         isinstance(leaf, jax.Array | np.ndarray | np.generic) and not checks.is_traced(leaf)
@@ -29,7 +34,7 @@ def is_printable(result: Any) -> bool:
     return concrete and getattr(result.num_samples, "shape", None) == ()
 
 
-def _leaf_name(path: Any) -> str:
+def _leaf_name(path: jax.tree_util.KeyPath) -> str:
     steps = [
         f"[{step.idx}]"
         if hasattr(step, "idx")
@@ -40,11 +45,11 @@ def _leaf_name(path: Any) -> str:
     return name[1:] if name.startswith(".") else "x" + name
 
 
-def _index(position: Any) -> str:
-    return f"[{', '.join(map(str, position))}]" if len(position) else ""
+def _index(position: Sequence[int | np.integer]) -> str:
+    return f"[{', '.join(str(i) for i in position)}]" if len(position) else ""
 
 
-def ranked(result: Any, output: tuple[int, ...], top: int) -> list[Row]:
+def ranked(result: "Sensitivity", output: tuple[int, ...], top: int) -> list[Row]:
     if not is_printable(result):
         raise ValueError(
             "Only one concrete result can be shown. Index a batch with `jax.tree.map`."
@@ -78,8 +83,9 @@ def _lines(title: str, rows: list[Row]) -> list[str]:
     return lines
 
 
-def render(result: Any, top: int) -> str:
-    shape, lines = np.shape(result.variance), []
+def render(result: "Sensitivity", top: int) -> str:
+    shape = np.shape(result.variance)
+    lines = []
     for output in itertools.islice(np.ndindex(shape), _MAX_OUTPUTS):
         rows = ranked(result, output, top)
         lines.append(f"f{_index(output)} has variance {float(result.variance[output]):.4g}")

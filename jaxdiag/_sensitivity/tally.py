@@ -1,14 +1,17 @@
-"""The averages behind a `Sensitivity`, in a form that can be pooled."""
+"""The averages behind a `Sensitivity`, in a form that can be pooled.
 
-import functools
-from typing import Any, NamedTuple
+Pickles name this module and its classes, so they must stay here.
+"""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jaxdiag._core import moments
-from jaxdiag._core.moments import Moments
-from jaxdiag._core.trees import PyTree
+from jaxdiag._statistics import moments
+from jaxdiag._statistics.moments import Moments
+from jaxdiag._tracing.sharding import AxisName
+from jaxdiag._vectors.trees import PyTree
 
 
 class Terms(NamedTuple):
@@ -27,7 +30,7 @@ class Terms(NamedTuple):
         return self.square, self.group_square
 
 
-class Tally(NamedTuple):
+class RunningSums(NamedTuple):
     means: Terms
     spread: jax.Array  # ‖output − its mean‖
     kept: jax.Array  # The samples in the means.
@@ -37,9 +40,12 @@ class Tally(NamedTuple):
     num_invalid: jax.Array
 
     @classmethod
-    def of(cls, found: Moments, layout: Any, drop_invalid: bool) -> "Tally":
+    def of(
+        cls, found: Moments, layout: jax.tree_util.PyTreeDef, drop_invalid: bool
+    ) -> "RunningSums":
         """From the moments of independent samples, which are flattened `Terms`."""
-        invalid: Any = found.flagged
+        invalid = found.flagged
+        assert invalid is not None
         kept = found.count - invalid if drop_invalid else found.count
         means, spread, stderr = (
             jax.tree.unflatten(layout, leaves)
@@ -47,33 +53,37 @@ class Tally(NamedTuple):
         )
         return cls(means, spread.output, kept, stderr.measures, kept, found.count, invalid)
 
-    def as_replicate(self) -> "Tally":
+    def as_replicate(self) -> "RunningSums":
         """The same averages, counted as one independent unit."""
         unknown = jax.tree.map(lambda x: jnp.full_like(x, jnp.inf), self.stderr)
         return self._replace(stderr=unknown, draws=jnp.minimum(self.kept, 1))
 
 
-def pool(tallies: list[Tally], axis_name: Any = None) -> Tally:
-    def by_sample(tally: Tally) -> Moments:
-        means = jax.tree.leaves(tally.means)
-        return Moments(tally.kept, means, [tally.spread, *map(jnp.zeros_like, means[1:])], None)
+Tally = RunningSums  # Its name in pickles of format 1.
 
-    def by_draw(tally: Tally) -> Moments:
-        means, stderr = map(jax.tree.leaves, (tally.means.measures, tally.stderr))
-        return Moments.from_stderr(tally.draws, means, stderr, None)
 
-    def total(counts: Any) -> jax.Array:
-        count = functools.reduce(jnp.add, counts)
-        return count if axis_name is None else jax.lax.psum(count, axis_name)
+def pool(parts: list[RunningSums], axis_name: AxisName = None) -> RunningSums:
+    """The means are pooled by samples, and their errors by the independent draws."""
 
-    samples = moments.merge_all(list(map(by_sample, tallies)), axis_name)
-    draws = moments.merge_all(list(map(by_draw, tallies)), axis_name)
-    return Tally(
-        means=jax.tree.unflatten(jax.tree.structure(tallies[0].means), samples.mean),
+    def by_sample(sums: RunningSums) -> Moments:
+        means = jax.tree.leaves(sums.means)
+        spreads = [sums.spread, *(jnp.zeros_like(mean) for mean in means[1:])]
+        counts = jnp.stack([sums.num_samples, sums.num_invalid])
+        return Moments(sums.kept, means, spreads, None, counts)
+
+    def by_draw(sums: RunningSums) -> Moments:
+        means = jax.tree.leaves(sums.means.measures)
+        return Moments.from_stderr(sums.draws, means, jax.tree.leaves(sums.stderr), None)
+
+    samples = moments.merge([by_sample(sums) for sums in parts], axis_name)
+    draws = moments.merge([by_draw(sums) for sums in parts], axis_name)
+    assert samples.flagged is not None
+    return RunningSums(
+        means=jax.tree.unflatten(jax.tree.structure(parts[0].means), samples.mean),
         spread=samples.spread[0],
         kept=samples.count,
-        stderr=jax.tree.unflatten(jax.tree.structure(tallies[0].stderr), draws.stderr()),
+        stderr=jax.tree.unflatten(jax.tree.structure(parts[0].stderr), draws.stderr()),
         draws=draws.count,
-        num_samples=total(tally.num_samples for tally in tallies),
-        num_invalid=total(tally.num_invalid for tally in tallies),
+        num_samples=samples.flagged[0],
+        num_invalid=samples.flagged[1],
     )

@@ -4,12 +4,11 @@ import dataclasses
 import math
 import warnings
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
-from jaxdiag._core import checks
-from jaxdiag.bounds._tails import Tail
+from jaxdiag import _checks as checks
+from jaxdiag.bounds._tails import Tail, Values
 
 
 class ExactIsCheaper(UserWarning):
@@ -38,14 +37,14 @@ class Bound:
 
     __module__ = "jaxdiag.bounds"
 
-    constants: Mapping[str, Any]
+    constants: Mapping[str, Values]
     _tail: Tail = dataclasses.field(repr=False)
-    _unit: Any = dataclasses.field(repr=False)  # The tail takes t in these units.
-    _reference: Any = dataclasses.field(repr=False)  # What a relative error is relative to.
+    _unit: Values = dataclasses.field(repr=False)  # The tail takes t in these units.
+    _reference: Values = dataclasses.field(repr=False)  # What a relative error is relative to.
     _size: float = dataclasses.field(default=math.inf, repr=False)
 
     @np.errstate(all="ignore")
-    def num_samples(self, eps: float, delta: float, *, absolute: bool = False) -> Any:
+    def num_samples(self, eps: float, delta: float, *, absolute: bool = False) -> Values:
         """The N that the guarantee asks for. Warns with `ExactIsCheaper` if that is n or more."""
         scale, defined = self._scale(absolute)
         count = self._tail.samples(_eps(eps) * scale, _delta(delta))
@@ -58,14 +57,16 @@ class Bound:
         return int(count) if count.ndim == 0 and np.isfinite(count) else _plain(count)
 
     @np.errstate(all="ignore")
-    def error(self, num_samples: int, delta: float, *, absolute: bool = False) -> Any:
+    def error(self, num_samples: int, delta: float, *, absolute: bool = False) -> Values:
         """The ε that N samples meet with probability at least 1 − δ."""
         scale, defined = self._scale(absolute)
         error = self._tail.error(_count(num_samples), _delta(delta))
         return _plain(np.where(defined, error / scale, np.inf))
 
     @np.errstate(all="ignore")
-    def failure_probability(self, eps: float, num_samples: int, *, absolute: bool = False) -> Any:
+    def failure_probability(
+        self, eps: float, num_samples: int, *, absolute: bool = False
+    ) -> Values:
         """The δ with which N samples may miss ε."""
         scale, defined = self._scale(absolute)
         probability = self._tail.probability(_eps(eps) * scale, _count(num_samples))
@@ -82,19 +83,19 @@ class Bound:
         return np.where(reference > 0, reference / self._unit, 1.0), reference > 0
 
 
-def _eps(eps: Any) -> float:
+def _eps(eps: float) -> float:
     return checks.positive("eps", checks.real("eps", eps))
 
 
-def _delta(delta: Any) -> float:
+def _delta(delta: float) -> float:
     return checks.probability("delta", checks.real("delta", delta))
 
 
-def _count(count: Any) -> float:
+def _count(count: float) -> float:
     if isinstance(count, float) and count.is_integer():  # As componentwise answers are.
         count = int(count)
     return float(checks.count("num_samples", count, maximum=math.inf))
 
 
-def _plain(array: np.ndarray) -> Any:
+def _plain(array: np.ndarray) -> Values:
     return array if array.ndim else float(array)

@@ -5,8 +5,8 @@ import dataclasses
 import jax
 import numpy as np
 
-from jaxdiag._core import checks
-from jaxdiag._core.trees import PyTree
+from jaxdiag import _checks as checks
+from jaxdiag._vectors.trees import PyTree
 from jaxdiag.bounds import _tails as tails
 from jaxdiag.bounds._bound import Bound
 from jaxdiag.bounds._probing import bernstein_bound
@@ -30,7 +30,7 @@ def dgsm(measures: PyTree, beta: float, *, sharp: bool = False) -> Bound:
     """
     beta = checks.positive("beta", checks.real("beta", beta))
     leaves = [np.ravel(leaf) for leaf in jax.tree.leaves(measures)]
-    if not sum(leaf.size for leaf in leaves) or any(map(np.iscomplexobj, leaves)):
+    if not sum(leaf.size for leaf in leaves) or any(np.iscomplexobj(leaf) for leaf in leaves):
         raise ValueError("`measures` must hold at least one number, and only real ones.")
     c = np.concatenate(leaves).astype(np.float64)
     p = c / beta / beta

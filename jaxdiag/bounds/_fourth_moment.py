@@ -7,18 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from jaxdiag._core import checks
+from jaxdiag import _checks as checks
 from jaxdiag._methods.base import Method, check_method
 from jaxdiag._methods.gaussian import Gaussian
 from jaxdiag._methods.rademacher import Rademacher
 from jaxdiag._methods.sparse_rademacher import SparseRademacher
+from jaxdiag._vectors.matrices import Matrix
 from jaxdiag.bounds._bound import Bound
 from jaxdiag.bounds._rows import Rows, normwise_unit
-from jaxdiag.bounds._tails import Markov
+from jaxdiag.bounds._tails import Markov, Values
 
 
 def fourth_moment(
-    A: Any,
+    A: Matrix,
     probes: Method | float | Callable[[float], float] = Gaussian(),
     *,
     windowed: bool = False,
@@ -52,7 +53,7 @@ def fourth_moment(
     norm, moment = float(np.max(np.abs(rows.diagonal) + rows.off_sum)), _moment(probes, n)
     unit, log = normwise_unit(rows), math.e * math.log(n)
 
-    def root_mean_square(N: Any) -> Any:
+    def root_mean_square(N: Values) -> Values:
         if windowed:
             return norm / unit * np.sqrt(128 * log**3 / N)
         return norm / unit * (np.sqrt(8 * log / N) + 8 * log / N) * moment(float(N))
@@ -88,7 +89,7 @@ class _Windowed(Markov):
     least: float
     most: int
 
-    def _inside(self, N: Any) -> Any:
+    def _inside(self, N: Values) -> Values:
         if not self.least <= N <= self.most:
             raise ValueError(
                 f"The windowed bound holds for {self.least:.0f} ≤ N ≤ {self.most}, and here N is "
@@ -96,11 +97,11 @@ class _Windowed(Markov):
             )
         return N
 
-    def probability(self, t: Any, N: Any) -> Any:
+    def probability(self, t: Values, N: Values) -> Values:
         return super().probability(t, self._inside(N))
 
-    def samples(self, t: Any, delta: float) -> Any:
+    def samples(self, t: Values, delta: float) -> Values:
         return self._inside(max(super().probability(t, 1) / delta, self.least))
 
-    def error(self, N: float, delta: float) -> Any:
+    def error(self, N: float, delta: float) -> Values:
         return super().error(self._inside(N), delta)

@@ -1,24 +1,25 @@
 """Normwise and componentwise bounds for the probing methods."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 
-from jaxdiag._core import checks
+from jaxdiag import _checks as checks
 from jaxdiag._methods.base import Method, check_method
 from jaxdiag._methods.gaussian import Gaussian
 from jaxdiag._methods.normalized_gaussian import NormalizedGaussian
 from jaxdiag._methods.rademacher import Rademacher
 from jaxdiag._methods.sparse_rademacher import SparseRademacher
+from jaxdiag._vectors.matrices import Matrix
 from jaxdiag.bounds import _tails as tails
 from jaxdiag.bounds._bound import Bound
 from jaxdiag.bounds._fourth_moment import fourth_moment
 from jaxdiag.bounds._rows import Rows, normwise_unit, safe_unit
+from jaxdiag.bounds._tails import Values
 
 
 @np.errstate(all="ignore")
-def normwise(A: Any, method: Method = Rademacher(), *, sharp: bool = False) -> Bound:
+def normwise(A: Matrix, method: Method = Rademacher(), *, sharp: bool = False) -> Bound:
     """A bound on maxᵢ |error of entry i|, relative to D = maxᵢ |Aᵢᵢ|.
 
     For `Rademacher` and `SparseRademacher` it is δ = 8d·exp(−N t²/(2(K1 + K2·t/3))) with t = εD.
@@ -35,7 +36,8 @@ def normwise(A: Any, method: Method = Rademacher(), *, sharp: bool = False) -> B
     """
     _check(method)
     rows = Rows.of(A)
-    D, unit = float(np.abs(rows.diagonal).max()), normwise_unit(rows)
+    D = float(np.abs(rows.diagonal).max())
+    unit = normwise_unit(rows)
     a, w, r = _in_units(rows, unit)
     union = tails.AnyEntry(_entry_tail(a, w, r, method, sharp=True))
     if isinstance(method, Rademacher | SparseRademacher):
@@ -49,7 +51,7 @@ def normwise(A: Any, method: Method = Rademacher(), *, sharp: bool = False) -> B
 
 
 @np.errstate(all="ignore")
-def componentwise(A: Any, method: Method = Rademacher(), *, sharp: bool = False) -> Bound:
+def componentwise(A: Matrix, method: Method = Rademacher(), *, sharp: bool = False) -> Bound:
     """A bound on each entry's own error, relative to that entry. Its answers are arrays.
 
     For `Rademacher` it is δ = 2·exp(−N t²/(2vᵢ)) with t = ε|Aᵢᵢ| and vᵢ = Σ_{j≠i} Aᵢⱼ². The
@@ -61,7 +63,8 @@ def componentwise(A: Any, method: Method = Rademacher(), *, sharp: bool = False)
     """
     _check(method)
     rows = Rows.of(A)
-    size, norm = np.abs(rows.diagonal), np.hypot(rows.diagonal, rows.off_norm)
+    size = np.abs(rows.diagonal)
+    norm = np.hypot(rows.diagonal, rows.off_norm)
     unit = safe_unit(norm)
     constants = {"a": rows.diagonal, "v": rows.off_norm**2, "r": rows.off_sum}
     if isinstance(method, Gaussian):
@@ -91,15 +94,15 @@ def from_constants(*, K1: float, K2: float, d: float, D: float) -> Bound:
     return _bernstein(K1 / unit / unit, K2 / unit, d, unit, D)
 
 
-def bernstein_bound(variances: np.ndarray, reaches: np.ndarray, unit: Any, D: float) -> Bound:
+def bernstein_bound(variances: np.ndarray, deviations: np.ndarray, unit: Values, D: float) -> Bound:
     """The matrix Bernstein bound for entries with these variances and largest deviations."""
     K1 = variances.max()
     # The printed d(s) and DGSM d do not divide this whole sum by K1.
-    return _bernstein(K1, reaches.max(), variances.sum() / K1 if K1 else 1, unit, D)
+    return _bernstein(K1, deviations.max(), variances.sum() / K1 if K1 else 1, unit, D)
 
 
 @np.errstate(all="ignore")
-def _bernstein(K1: float, K2: float, d: float, unit: Any, D: float) -> Bound:
+def _bernstein(K1: float, K2: float, d: float, unit: Values, D: float) -> Bound:
     ratio = np.float64(unit) / D
     constants = {"K1": K1 * np.square(unit), "K2": K2 * unit, "d": d, "D": D}
     # The paper prints Δ1(s) = K1/D and Δ3 = K1/K2, which change when A is scaled.
@@ -118,19 +121,23 @@ def _check(method: Method) -> None:
         )
 
 
-def _in_units(rows: Rows, unit: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _in_units(rows: Rows, unit: Values) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return np.abs(rows.diagonal) / unit, rows.off_norm / unit, rows.off_sum / unit
 
 
-def _sparse_terms(a: Any, w: Any, r: Any, method: Method) -> tuple[np.ndarray, np.ndarray]:
+def _sparse_terms(
+    a: np.ndarray, w: np.ndarray, r: np.ndarray, method: Method
+) -> tuple[np.ndarray, np.ndarray]:
     """The variance and largest deviation of one sample of each entry."""
     s = getattr(method, "s", 1)
-    reach = (s - 1) * a + s * r
+    deviation = (s - 1) * a + s * r
     # A zero in the probe deviates by |aᵢ|. That matters for 1 < s < 2, which the paper excludes.
-    return w**2 + (s - 1) * a**2, np.maximum(reach, a) if s > 1 else reach
+    return w**2 + (s - 1) * a**2, np.maximum(deviation, a) if s > 1 else deviation
 
 
-def _entry_tail(a: Any, w: Any, r: Any, method: Method, sharp: bool) -> tails.Tail:
+def _entry_tail(
+    a: np.ndarray, w: np.ndarray, r: np.ndarray, method: Method, sharp: bool
+) -> tails.Tail:
     """The tail of each entry's error, from |aᵢ|, √vᵢ and rᵢ."""
     if isinstance(method, NormalizedGaussian):
         return tails.Student(w) if sharp else tails.StudentMajorant(w)

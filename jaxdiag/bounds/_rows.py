@@ -2,18 +2,21 @@
 
 import dataclasses
 from collections.abc import Iterable, Iterator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax.experimental import sparse
+from jax.typing import ArrayLike
 
-from jaxdiag._core.matrices import as_coo, check_square
-from jaxdiag._core.operator import Operator
-from jaxdiag._core.stream import Schedule, Stream
-from jaxdiag._verbs.as_operator import as_operator
+from jaxdiag._estimators.as_operator import as_operator
+from jaxdiag._sampling.schedule import Schedule
+from jaxdiag._sampling.stream import Stream
+from jaxdiag._vectors import trees
+from jaxdiag._vectors.matrices import Matrix, as_coo, check_square
+from jaxdiag._vectors.operator import Operator
+from jaxdiag._vectors.trees import Vector
 
 _BLOCK_ENTRIES = 2**20
 
@@ -50,7 +53,7 @@ class Rows:
             raise ValueError("Each row needs 0 ≤ `off_norm` ≤ `off_sum`. Check their order.")
 
     @classmethod
-    def of(cls, A: Any, *, batch_size: int | None = None) -> "Rows":
+    def of(cls, A: Matrix, *, batch_size: int | None = None) -> "Rows":
         """Scans anything that `as_operator` takes, or a pair `(matvec, like)`.
 
         Sparse matrices stay sparse. An operator costs n products, `batch_size` at a time, and its
@@ -74,7 +77,7 @@ class Rows:
         return cls.of(as_operator(A), batch_size=batch_size)
 
 
-def _real(entries: Any) -> np.ndarray:
+def _real(entries: ArrayLike) -> np.ndarray:
     """A float64 copy."""
     if np.iscomplexobj(entries):
         raise ValueError(
@@ -87,7 +90,7 @@ def _real(entries: Any) -> np.ndarray:
     return array
 
 
-def safe_unit(size: Any) -> np.ndarray:
+def safe_unit(size: float | np.ndarray) -> np.ndarray:
     """What to divide by before squaring, so that squares neither overflow nor underflow."""
     return np.where(size > 0, size, 1.0)
 
@@ -96,10 +99,11 @@ def normwise_unit(rows: Rows) -> float:
     return float(safe_unit(max(np.abs(rows.diagonal).max(), rows.off_sum.max())))
 
 
-def _scan(n: int, blocks: Iterable[Any]) -> Rows:
+def _scan(n: int, blocks: Iterable[np.ndarray]) -> Rows:
     diagonal, off_norm, off_sum = np.zeros((3, n))
     start = 0
-    for columns in map(_real, blocks):
+    for block in blocks:
+        columns = _real(block)
         own = np.arange(len(columns)), np.arange(start, start + len(columns))
         diagonal[own[1]] = columns[own]
         columns[own] = 0  # Subtracting aᵢ² from the whole row's sum would cancel.
@@ -112,19 +116,24 @@ def _scan(n: int, blocks: Iterable[Any]) -> Rows:
 
 def _operator_columns(operator: Operator, batch_size: int | None) -> Iterator[np.ndarray]:
     space = operator.space
-    stream = Stream(space.unit_vector, operator.apply, space.size, Schedule(batch_size))
+
+    def column(unit_vector: Vector) -> jax.Array:
+        return trees.flatten(operator.apply(unit_vector))
+
+    stream = Stream.of(space.unit_vector, column, space.size, Schedule(batch_size))
     batch = jax.jit(stream.batch, static_argnums=1)
     for start in range(0, space.size, stream.batch_size):
         size = min(stream.batch_size, space.size - start)
-        leaves = batch(jnp.int32(start), size)
-        yield np.hstack([_real(leaf).reshape(size, leaf.size // size) for leaf in leaves])
+        yield np.asarray(batch(jnp.int32(start), size))
 
 
-def _of_sparse(A: Any) -> Rows:
+def _of_sparse(A: Matrix) -> Rows:
     A = as_coo(A)
     A = scipy.sparse.coo_array((_real(A.data), A.coords), A.shape).tocsr().tocoo()  # Sums repeats.
-    n, off = A.shape[0], A.row != A.col
-    rows, sizes = A.row[off], np.abs(A.data[off])
+    n = A.shape[0]
+    off = A.row != A.col
+    rows = A.row[off]
+    sizes = np.abs(A.data[off])
     off_sum = np.bincount(rows, sizes, n)
     squares = np.bincount(rows, (sizes / safe_unit(off_sum)[rows]) ** 2, n)
     return Rows(A.diagonal(), off_sum * np.sqrt(squares), off_sum)

@@ -3,12 +3,16 @@
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import special
 
-from jaxdiag._core.quantiles import SIGN_SUM_CONSTANT
+from jaxdiag._statistics.quantiles import SIGN_SUM_CONSTANT
+
+Values: TypeAlias = Any
+"""A float, or a float64 array with a number for each entry. NumPy's types do not span both."""
+
 
 _HUGE = 1e150  # Its square is finite.
 
@@ -17,9 +21,9 @@ class Tail(abc.ABC):
     """A probability that falls in t and in N. Inverses are by bisection unless overridden."""
 
     @abc.abstractmethod
-    def probability(self, t: Any, N: Any) -> Any: ...
+    def probability(self, t: Values, N: Values) -> Values: ...
 
-    def samples(self, t: Any, delta: float) -> Any:
+    def samples(self, t: Values, delta: float) -> Values:
         low, high = np.zeros(()), np.full((), _HUGE)
         while np.any(high - low > np.maximum(1, 1e-14 * high)):
             middle = np.clip(np.floor(np.sqrt(np.maximum(low, 1) * high)), low + 1, high)
@@ -27,7 +31,7 @@ class Tail(abc.ABC):
             low, high = np.where(enough, low, middle), np.where(enough, middle, high)
         return np.where(high < _HUGE, high, np.inf)
 
-    def error(self, N: float, delta: float) -> Any:
+    def error(self, N: float, delta: float) -> Values:
         low, high = np.full((), 1 / _HUGE), np.full((), _HUGE)
         for _ in range(62):
             middle = np.sqrt(low * high)
@@ -38,24 +42,26 @@ class Tail(abc.ABC):
 
 @dataclasses.dataclass
 class Bernstein(Tail):
-    """factor·exp(−N t² / (2(variance + reach·t/3)))."""
+    """factor·exp(−N t² / (2(variance + largest_deviation·t/3)))."""
 
-    factor: Any
-    variance: Any
-    reach: Any
+    factor: Values
+    variance: Values
+    largest_deviation: Values
 
-    def _rate(self, t: Any) -> Any:
-        return np.where(self.variance > 0, t / (2 * (self.variance / t + self.reach / 3)), np.inf)
+    def _rate(self, t: Values) -> Values:
+        return np.where(
+            self.variance > 0, t / (2 * (self.variance / t + self.largest_deviation / 3)), np.inf
+        )
 
-    def probability(self, t: Any, N: Any) -> Any:
+    def probability(self, t: Values, N: Values) -> Values:
         return self.factor * np.exp(-N * self._rate(t))
 
-    def samples(self, t: Any, delta: float) -> Any:
+    def samples(self, t: Values, delta: float) -> Values:
         return np.log(self.factor / delta) / self._rate(t)
 
-    def error(self, N: float, delta: float) -> Any:
+    def error(self, N: float, delta: float) -> Values:
         log = np.log(self.factor / delta)
-        g = self.reach * log / (3 * N)
+        g = self.largest_deviation * log / (3 * N)
         return np.where(self.variance > 0, g + np.sqrt(g**2 + 2 * self.variance * log / N), 0)
 
 
@@ -63,15 +69,15 @@ class Bernstein(Tail):
 class SignSum(Tail):
     """2c·Q(t√N/deviation), for a weighted sum of random signs."""
 
-    deviation: Any
+    deviation: Values
 
-    def probability(self, t: Any, N: Any) -> Any:
+    def probability(self, t: Values, N: Values) -> Values:
         return 2 * SIGN_SUM_CONSTANT * special.ndtr(-t * np.sqrt(N) / self.deviation)
 
-    def samples(self, t: Any, delta: float) -> Any:
+    def samples(self, t: Values, delta: float) -> Values:
         return (self.error(1, delta) / t) ** 2
 
-    def error(self, N: float, delta: float) -> Any:
+    def error(self, N: float, delta: float) -> Values:
         return -special.ndtri(delta / (2 * SIGN_SUM_CONSTANT)) * self.deviation / np.sqrt(N)
 
 
@@ -79,12 +85,12 @@ class SignSum(Tail):
 class Student(Tail):
     """The exact tail of deviation·T_N/√N."""
 
-    deviation: Any
+    deviation: Values
 
-    def probability(self, t: Any, N: Any) -> Any:
+    def probability(self, t: Values, N: Values) -> Values:
         return 2 * special.stdtr(N, -t * np.sqrt(N) / self.deviation)
 
-    def error(self, N: float, delta: float) -> Any:
+    def error(self, N: float, delta: float) -> Values:
         return self.deviation * Tail.error(Student(np.float64(1)), N, delta)
 
 
@@ -92,19 +98,19 @@ class Student(Tail):
 class StudentMajorant(Tail):
     """√(2/(πN))/u·(1 + u²)^(−(N−1)/2) with u = t/deviation: the paper's bound on `Student`."""
 
-    deviation: Any
+    deviation: Values
 
-    def probability(self, t: Any, N: Any) -> Any:
+    def probability(self, t: Values, N: Values) -> Values:
         u = t / self.deviation
         return np.sqrt(2 / (np.pi * N)) / u * np.exp(-special.xlog1py((N - 1) / 2, u**2))
 
-    def samples(self, t: Any, delta: float) -> Any:
+    def samples(self, t: Values, delta: float) -> Values:
         # The paper's corollary, which drops the 1/√N to solve for N in closed form.
         u = t / self.deviation
         count = 1 + 2 * np.log(np.sqrt(2 / np.pi) / (delta * u)) / np.log1p(u**2)
         return np.where(np.isinf(u), 1, count)
 
-    def error(self, N: float, delta: float) -> Any:
+    def error(self, N: float, delta: float) -> Values:
         return self.deviation * Tail.error(StudentMajorant(np.float64(1)), N, delta)
 
 
@@ -112,10 +118,10 @@ class StudentMajorant(Tail):
 class Chernoff(Tail):
     """exp(−N·KL(p + t, p)) + exp(−N·KL(p − t, p)), for samples in [0, 1] with mean p."""
 
-    p: Any
+    p: Values
 
-    def probability(self, t: Any, N: Any) -> Any:
-        def above(p: Any, q: Any) -> Any:
+    def probability(self, t: Values, N: Values) -> Values:
+        def above(p: Values, q: Values) -> Values:
             divergence = special.xlog1py(p + t, t / p) + special.xlog1py(q - t, -t / q)
             return np.where(t <= q, np.exp(-N * divergence), 0)
 
@@ -126,12 +132,12 @@ class Chernoff(Tail):
 class Markov(Tail):
     """(R/t)², for a root mean square error of at most R(N)."""
 
-    root_mean_square: Callable[[Any], Any]
+    root_mean_square: Callable[[Values], Values]
 
-    def probability(self, t: Any, N: Any) -> Any:
+    def probability(self, t: Values, N: Values) -> Values:
         return (self.root_mean_square(N) / t) ** 2
 
-    def error(self, N: float, delta: float) -> Any:
+    def error(self, N: float, delta: float) -> Values:
         return self.root_mean_square(N) / np.sqrt(delta)
 
 
@@ -141,7 +147,7 @@ class AnyEntry(Tail):
 
     entries: Tail
 
-    def probability(self, t: Any, N: Any) -> Any:
+    def probability(self, t: Values, N: Values) -> Values:
         return np.sum(self.entries.probability(t, N))
 
 
@@ -152,11 +158,11 @@ class Better(Tail):
     first: Tail
     second: Tail
 
-    def probability(self, t: Any, N: Any) -> Any:
+    def probability(self, t: Values, N: Values) -> Values:
         return np.minimum(self.first.probability(t, N), self.second.probability(t, N))
 
-    def samples(self, t: Any, delta: float) -> Any:
+    def samples(self, t: Values, delta: float) -> Values:
         return np.minimum(self.first.samples(t, delta), self.second.samples(t, delta))
 
-    def error(self, N: float, delta: float) -> Any:
+    def error(self, N: float, delta: float) -> Values:
         return np.minimum(self.first.error(N, delta), self.second.error(N, delta))

@@ -1,18 +1,22 @@
 """AdaHessian (Yao et al., arXiv:2006.00719)."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 
-from jaxdiag._core import checks, trees
-from jaxdiag._core.trees import PyTree, Space, Vector
+from jaxdiag import _checks as checks
 from jaxdiag._methods.base import Method
 from jaxdiag._methods.rademacher import Rademacher
+from jaxdiag._tracing.sharding import AxisName
+from jaxdiag._vectors import trees
+from jaxdiag._vectors.space import Space
+from jaxdiag._vectors.trees import PyTree, Scalar, Vector
 from jaxdiag.optim import _curvature as curvature
-from jaxdiag.optim._axes import axes_by_leaf
+from jaxdiag.optim._axes import AverageAxes, axes_by_leaf
 
 
 class AdaHessianState(NamedTuple):
@@ -37,9 +41,9 @@ def scale_by_adahessian(
     hessian_power: float = 1.0,
     num_probes: int = 1,
     update_interval: int = 1,
-    average_axes: Any = None,
+    average_axes: AverageAxes = None,
     method: Method = Rademacher(),
-    axis_name: Any = None,
+    axis_name: AxisName = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Rescales gradients to m̂/(v̂^(hessian_power/2) + eps). See `adahessian` for the arguments.
 
@@ -49,7 +53,9 @@ def scale_by_adahessian(
     [3.]
     """
     data = jax.random.key_data(checks.key(key))
-    b1, b2, eps = checks.decay("b1", b1), checks.decay("b2", b2), checks.non_negative("eps", eps)
+    b1 = checks.decay("b1", b1)
+    b2 = checks.decay("b2", b2)
+    eps = checks.non_negative("eps", eps)
     power = checks.non_negative("hessian_power", hessian_power)
     interval = curvature.maybe_traced_count("update_interval", update_interval)
     settings = curvature.HessianSettings(num_probes, method, axis_name)
@@ -88,12 +94,12 @@ def scale_by_adahessian(
             nu = [_blend(b2, v, size**2) for v, size in zip(nu, sizes, strict=True)]
             return nu, optax.safe_increment(done)
 
-        carried = nu, jnp.asarray(state.refreshes)
+        refreshes = jnp.asarray(state.refreshes)
         if isinstance(interval, int) and interval == 1:
-            nu, refreshes = refresh(*carried)
+            nu, refreshes = refresh(nu, refreshes)
         else:
             due = state.count % interval == 0
-            nu, refreshes = jax.lax.cond(due, refresh, lambda *same: same, *carried)
+            nu, refreshes = jax.lax.cond(due, refresh, lambda *same: same, nu, refreshes)
         mu = [_blend(b1, m, g) for m, g in zip(mu, grads, strict=True)]
         count = optax.safe_increment(state.count)
 
@@ -106,16 +112,18 @@ def scale_by_adahessian(
 
         held = dataclasses.replace(space, leaves=space.treedef.flatten_up_to(updates))
         new_state = AdaHessianState(count, refreshes, space.result(mu), space.result(nu), state.key)
-        return held.argument(list(map(step, mu, nu, grads))), new_state
+        return held.argument(
+            [step(*leaves) for leaves in zip(mu, nu, grads, strict=True)]
+        ), new_state
 
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-def _blend(decay: Any, average: jax.Array, new: jax.Array) -> jax.Array:
+def _blend(decay: Scalar, average: jax.Array, new: jax.Array) -> jax.Array:
     return trees.scaled(average, decay) + trees.scaled(new.astype(average.dtype), 1 - decay)
 
 
-def _corrected(decay: Any, average: jax.Array, count: jax.Array) -> jax.Array:
+def _corrected(decay: Scalar, average: jax.Array, count: jax.Array) -> jax.Array:
     rest = jnp.asarray(1 - decay, average.dtype)
     return average * (-1 / jnp.expm1(count.astype(average.dtype) * jnp.log1p(-rest)))
 
@@ -131,10 +139,10 @@ def adahessian(
     hessian_power: float = 1.0,
     num_probes: int = 1,
     update_interval: int = 1,
-    average_axes: Any = None,
-    weight_decay_mask: Any = None,
+    average_axes: AverageAxes = None,
+    weight_decay_mask: PyTree = None,
     method: Method = Rademacher(),
-    axis_name: Any = None,
+    axis_name: AxisName = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Adam, with the Hessian's diagonal in place of the gradient in its second moment.
 
@@ -191,11 +199,13 @@ def adahessian(
 def _on_floats(inner: optax.GradientTransformation) -> optax.GradientTransformation:
     """`inner`, with a zero update for each integer leaf, whose gradient is not a number."""
 
-    def update(updates: PyTree, state: Any, params: PyTree = None) -> tuple[PyTree, Any]:
+    def update(
+        updates: PyTree, state: optax.OptState, params: PyTree = None
+    ) -> tuple[PyTree, optax.OptState]:
         def held(g: Any, p: Any) -> Any:
             return g if g is None or trees.is_inexact(p) else jnp.zeros_like(p)
 
-        def both(function: Any, tree: PyTree) -> PyTree:
+        def both(function: Callable[[Any, Any], Any], tree: PyTree) -> PyTree:
             return jax.tree.map(function, tree, params, is_leaf=lambda x: x is None)
 
         updates, state = inner.update(both(held, updates), state, params)

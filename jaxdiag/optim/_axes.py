@@ -1,13 +1,16 @@
 """Which axes of each parameter share one curvature."""
 
 import numbers
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeAlias
 
 import jax
 
-from jaxdiag._core.trees import Space
+from jaxdiag._vectors.space import Space
+from jaxdiag._vectors.trees import PyTree
 
 Axes = tuple[int, ...]
+AverageAxes: TypeAlias = Callable[[jax.Array], Axes] | PyTree
 
 
 def flax_spatial_axes(leaf: jax.Array) -> Axes:
@@ -31,7 +34,7 @@ def equinox_spatial_axes(leaf: jax.Array) -> Axes:
     return tuple(range(2, leaf.ndim))
 
 
-def axes_by_leaf(average_axes: Any, space: Space, params: Any) -> list[Axes]:
+def axes_by_leaf(average_axes: AverageAxes, space: Space, params: PyTree) -> list[Axes]:
     if average_axes is None:
         return [()] * len(space.specs)
     # An Equinox module is a pytree that can also be called.
@@ -47,10 +50,10 @@ def axes_by_leaf(average_axes: Any, space: Space, params: Any) -> list[Axes]:
                 '`optax.inject_hyperparams`, add `static_args=["average_axes"]`.'
             )
         found = [by_path[path] for path in space.paths]
-    return list(map(_checked, found, space.paths, space.shapes))
+    return [_checked(*leaf) for leaf in zip(found, space.paths, space.shapes, strict=True)]
 
 
-def _names_axes(node: Any) -> bool:
+def _names_axes(node: object) -> bool:
     listed = isinstance(node, tuple | list) and all(isinstance(n, numbers.Integral) for n in node)
     return node is None or listed
 

@@ -1,24 +1,31 @@
 """One step's Hessian diagonal, from the arguments of an optax `update`."""
 
 import dataclasses
+import warnings
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from jaxdiag._core import checks
-from jaxdiag._core.collectives import collective_axes
-from jaxdiag._core.compiled import compiled
-from jaxdiag._core.layout import varying_like
-from jaxdiag._core.stream import Schedule, num_devices
-from jaxdiag._core.trees import PyTree, Space, Vector
+from jaxdiag import _checks as checks
 from jaxdiag._curvature.modes import hessian_operator
 from jaxdiag._curvature.objective import Objective, parameter_space
 from jaxdiag._methods.base import Averaging, Method, Request, check_method
+from jaxdiag._sampling.schedule import Schedule
+from jaxdiag._tracing.compiled import compiled
+from jaxdiag._tracing.sharding import (
+    AxisName,
+    device_index,
+    num_devices,
+    varying_axes,
+    varying_like,
+)
+from jaxdiag._vectors.collectives import collective_axes
+from jaxdiag._vectors.space import Space
+from jaxdiag._vectors.trees import Index, PyTree, Vector
 
 
-def require(name: str, value: Any, example: str) -> None:
+def require(name: str, value: object, example: str) -> None:
     if value is None:
         raise ValueError(f"This update needs `{name}`. Call it as `update({example})`.")
 
@@ -27,7 +34,7 @@ def step_key(data: jax.Array, count: jax.Array) -> jax.Array:
     return jax.random.fold_in(checks.from_key_data(data), count)
 
 
-def maybe_traced_count(name: str, value: Any) -> Any:
+def maybe_traced_count(name: str, value: Index) -> Index:
     """A count, which `optax.inject_hyperparams` may have made a traced scalar."""
     return value if checks.is_traced(value) else checks.count(name, value)
 
@@ -42,7 +49,8 @@ def completed(space: Space, all_params: PyTree | None) -> Callable[[Vector], PyT
 
     def complete(point: Vector) -> PyTree:
         own = dict(zip(space.paths, point, strict=True))
-        return whole.argument(list(map(own.get, whole.paths, whole.point())))
+        leaves = zip(whole.paths, whole.point(), strict=True)
+        return whole.argument([own.get(path, leaf) for path, leaf in leaves])
 
     return complete
 
@@ -57,15 +65,17 @@ def explain_masking(error: Exception, params: PyTree, all_params: PyTree | None)
 
 @dataclasses.dataclass(frozen=True)
 class HessianSettings:
-    num_probes: Any
+    num_probes: Index
     method: Method
-    axis_name: Any
+    axis_name: AxisName
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "num_probes", maybe_traced_count("num_probes", self.num_probes))
         check_method(self.method)
 
-    def objective(self, obj_fn: Any, params: PyTree, all_params: PyTree | None) -> Objective:
+    def objective(
+        self, obj_fn: Callable[[PyTree], jax.Array], params: PyTree, all_params: PyTree | None
+    ) -> Objective:
         require("params", params, "grads, state, params, obj_fn=loss")
         require("obj_fn", obj_fn, "grads, state, params, obj_fn=lambda p: loss(p, batch)")
         checks.function("obj_fn", obj_fn, "It maps the parameters to the scalar loss.")
@@ -77,23 +87,27 @@ class HessianSettings:
             explain_masking(error, params, all_params)
             raise
 
-    def _over_replicas(self, loss: Callable[[Vector], Any], point: Vector) -> Objective:
+    def _over_replicas(self, loss: Callable[[Vector], jax.Array], point: Vector) -> Objective:
         """An objective whose Hessian, averaged over the replicas, is that of their mean loss."""
-        if self.axis_name is None:
-            return Objective.of(loss, point, name="obj_fn")
-        num_devices(self.axis_name)
-        own = varying_like(point, jax.lax.axis_index(self.axis_name))
-        local = Objective.of(loss, own, name="obj_fn")
-        if not collective_axes(jax.make_jaxpr(local.function)(own).jaxpr):
+        shared = Space.of(point, "params")
+        replica = device_index(self.axis_name)
+        usage = "is given the parameters alone."
+        local = Objective.of(loss, shared.varying_like(replica), "obj_fn", usage)
+        if self.axis_name is None or not collective_axes(local.function.program):
             return local
-        return Objective.of(lambda p: jax.lax.pmean(loss(p), self.axis_name), point, name="obj_fn")
+
+        def mean_loss(point: Vector) -> jax.Array:
+            return jax.lax.pmean(local.function(varying_like(point, replica)), self.axis_name)
+
+        return Objective.of(mean_loss, shared, "obj_fn")
 
     def diagonal(self, objective: Objective, key: jax.Array) -> Vector:
         """The signed estimate. Replicas use one key, and get one answer."""
+        _warn_if_split(objective, key)
 
         def estimate() -> Vector:
             operator = hessian_operator(objective, "auto")
-            if not checks.is_traced(self.num_probes):
+            if isinstance(self.num_probes, int):
                 count = self.num_probes if self.method._needs_budget else None
                 return self.method._estimate(operator, Request(key, count, Schedule())).value
             if not isinstance(self.method, Averaging):
@@ -108,6 +122,18 @@ class HessianSettings:
         return over_replicas(compiled(estimate), self.axis_name)
 
 
-def over_replicas(diagonal: Vector, axis_name: Any) -> Vector:
+def _warn_if_split(objective: Objective, key: jax.Array) -> None:
+    """Warns of what `hessian_diagonal` refuses, since such an optimizer does take steps."""
+    differing = varying_axes([objective.space.point(), key])
+    if axes := collective_axes(objective.function.program) & differing:
+        warnings.warn(
+            f"`obj_fn` exchanges data over the mesh axis {min(repr(axis) for axis in axes)}, along "
+            "which the parameters or the probes differ between devices, so its curvature estimate "
+            "is biased. Call the optimizer outside `jax.shard_map`, on sharded arrays.",
+            stacklevel=2,
+        )
+
+
+def over_replicas(diagonal: Vector, axis_name: AxisName) -> Vector:
     num_devices(axis_name)
     return diagonal if axis_name is None else jax.lax.pmean(diagonal, axis_name)

@@ -6,15 +6,16 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
+from jax.typing import ArrayLike
 
-from jaxdiag._core import checks
-from jaxdiag._core.stream import num_devices
-from jaxdiag._core.trees import PyTree, Vector
+from jaxdiag import _checks as checks
 from jaxdiag._curvature.gauss_newton import gauss_newton_diagonal
 from jaxdiag._curvature.loss_roots import loss_root
 from jaxdiag._curvature.objective import parameter_space
 from jaxdiag._methods.base import Method
 from jaxdiag._methods.rademacher import Rademacher
+from jaxdiag._tracing.sharding import AxisName, num_devices
+from jaxdiag._vectors.trees import PyTree, Vector
 from jaxdiag.optim import _curvature as curvature
 
 
@@ -29,7 +30,11 @@ ProbeState.__module__ = "jaxdiag.optim"
 
 
 def hessian_diagonal_fn(
-    key: jax.Array, *, num_probes: int = 1, method: Method = Rademacher(), axis_name: Any = None
+    key: jax.Array,
+    *,
+    num_probes: int = 1,
+    method: Method = Rademacher(),
+    axis_name: AxisName = None,
 ) -> optax.GradientTransformationExtraArgs:
     """`hessian_diagonal`, for `optax.contrib.sophia(hessian_diagonal_fn=...)`.
 
@@ -51,7 +56,7 @@ def hessian_diagonal_fn(
     settings = curvature.HessianSettings(num_probes, method, axis_name)
 
     def estimate(
-        key: jax.Array, params: PyTree, *, obj_fn: Any = None, all_params: Any = None, **_: Any
+        key: jax.Array, params: PyTree, *, obj_fn: Any = None, all_params: PyTree = None, **_: Any
     ) -> Vector:
         return settings.diagonal(settings.objective(obj_fn, params, all_params), key)
 
@@ -65,7 +70,7 @@ def gauss_newton_diagonal_fn(
     *,
     num_probes: int = 1,
     method: Method = Rademacher(),
-    axis_name: Any = None,
+    axis_name: AxisName = None,
 ) -> optax.GradientTransformationExtraArgs:
     """`gauss_newton_diagonal`, for `optax.contrib.sophia(hessian_diagonal_fn=...)`.
 
@@ -86,9 +91,9 @@ def gauss_newton_diagonal_fn(
         key: jax.Array,
         params: PyTree,
         *,
-        batch: Any = None,
-        weights: Any = None,
-        all_params: Any = None,
+        batch: PyTree = None,
+        weights: ArrayLike | None = None,
+        all_params: PyTree = None,
         **_: Any,
     ) -> Vector:
         curvature.require("batch", batch, "grads, state, params, batch=(xs, ys)")

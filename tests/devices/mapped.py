@@ -10,7 +10,7 @@ import pytest
 from jax import P
 
 import jaxdiag as jd
-from tests.helpers import KEY, M, assert_close, dense_hessian, flat, matvec_of
+from tests.helpers import KEY, M, assert_close, dense_hessian, flat, matvec_of, slow, sweep
 
 RNG = np.random.default_rng(0)
 PARAMS = {"u": RNG.normal(size=(3, 4)).astype("f4"), "v": RNG.normal(size=(4, 2)).astype("f4")}
@@ -62,14 +62,14 @@ SPREAD = {
 }
 
 
-@pytest.mark.parametrize("name", SPREAD)
+@sweep("name", SPREAD, quick=["diagonal", "gauss_newton", "propagation"])
 def test_spread_samples_give_the_result_of_one_device(name):
     found, expected = mapped(lambda: SPREAD[name](axis_name="x")), SPREAD[name]()
     for leaf, wanted in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
         assert_close(np.asarray(leaf, float), np.asarray(wanted, float), 2e-4)
 
 
-@pytest.mark.parametrize("method", [jd.Rademacher(), jd.LowRank(), jd.XDiag()], ids=repr)
+@sweep("method", [jd.Rademacher(), jd.LowRank(), jd.XDiag()])
 def test_runs_with_their_own_keys_pool_as_on_one_device(method):
     def run(device):
         key = jax.random.fold_in(KEY, device)
@@ -112,8 +112,8 @@ def sophia(**options):
 ADAHESSIAN = functools.partial(jd.optim.adahessian, 0.01, key=KEY, update_interval=2)
 
 
-@pytest.mark.parametrize(
-    ("make", "local_loss"),
+@sweep(
+    "make, local_loss",
     [(ADAHESSIAN, loss), (ADAHESSIAN, lambda p, b: mean(loss(p, b))), (sophia, loss)],
 )
 def test_replicas_take_the_steps_of_one_device(make, local_loss):
@@ -128,6 +128,7 @@ def test_replicas_take_the_steps_of_one_device(make, local_loss):
         assert_close(copies[0], expected[name], 1e-4)
 
 
+@slow
 def test_data_parallel_estimators_average_their_replicas():
     def estimate(estimator, batch):
         extra = {"batch": batch, "obj_fn": lambda p: loss(p, batch)}
@@ -172,17 +173,46 @@ def test_what_would_be_biased_is_refused(run, message):
         mapped(run)
 
 
+def test_user_functions_are_traced_once():
+    calls = []
+
+    def noted(function):
+        return lambda x: calls.append(function) or function(x)
+
+    def run():
+        options = {"num_probes": 4, "axis_name": "x"}
+        return [
+            jd.hessian_diagonal(noted(loss), PARAMS, KEY, **options),
+            jd.diagonal(noted(jnp.flip), 3, KEY, **options),
+            jd.gram_diagonal(noted(jnp.negative), 3, KEY, **options),
+        ]
+
+    jax.eval_shape(lambda: mapped(run))
+    assert calls == [loss, jnp.flip, jnp.negative]
+
+
+def whole_loss(w):
+    return mean(jnp.sum(jax.lax.all_gather(w, "x")) ** 2)
+
+
+def test_optimizers_warn_of_sharded_parameters_inside_shard_map():
+    def run(shard):
+        estimator = jd.optim.hessian_diagonal_fn(KEY)
+        return estimator.update(None, estimator.init(shard), shard, obj_fn=whole_loss)[0]
+
+    with pytest.warns(UserWarning, match="biased"):
+        mapped(run, jnp.ones(8), in_specs=P("x"), out_specs=P("x"))
+
+
 def test_sharded_parameters_inside_shard_map_are_refused():
     def run(shard):
-        def whole_loss(w):
-            return mean(jnp.sum(jax.lax.all_gather(w, "x")) ** 2)
-
         return jd.hessian_diagonal(whole_loss, shard, KEY, num_probes=4).value
 
     with pytest.raises(ValueError, match="outside"):
         mapped(run, jnp.ones(8), in_specs=P("x"), out_specs=P("x"))
 
 
+@slow
 def test_local_losses_of_shared_parameters_add_up_as_their_gradients_do():
     def run(batch):
         options = {"num_probes": 12, "method": jd.CurvaturePropagation()}

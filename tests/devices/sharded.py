@@ -9,7 +9,7 @@ from jax import P
 from jax.sharding import AxisType
 
 import jaxdiag as jd
-from tests.helpers import KEY, assert_close
+from tests.helpers import KEY, assert_close, slow, sweep
 
 RNG = np.random.default_rng(0)
 MOVES_DATA = ("all-gather", "all-to-all", "collective-permute")
@@ -100,7 +100,7 @@ def assert_sharded_like(result, like):
             assert field[name].sharding.is_equivalent_to(leaf.sharding, leaf.ndim)
 
 
-@pytest.mark.parametrize("name", CASES)
+@sweep("name", CASES)
 def test_the_sharding_is_kept_and_the_answer_is_the_same(name):
     tree, run = CASES[name]
     whole = {k: x for k, (x, _) in tree.items()}
@@ -110,7 +110,8 @@ def test_the_sharding_is_kept_and_the_answer_is_the_same(name):
         with jax.set_mesh(mesh):
             program = jax.jit(run).lower(like).compile()
             result = program(like)
-        assert_close(fields(result), fields(alone(whole)), 2e-4)
+        # LowRank solves with sums of 8,192 terms, which devices add in another order.
+        assert_close(fields(result), fields(alone(whole)), 2e-3 if name == "LowRank" else 2e-4)
         assert_sharded_like(result, like)
         assert [move for move in MOVES_DATA if move in program.as_text()] == []
         held, held_alone = (p.memory_analysis().temp_size_in_bytes for p in (program, alone))
@@ -118,6 +119,7 @@ def test_the_sharding_is_kept_and_the_answer_is_the_same(name):
 
 
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+@slow
 def test_bare_calls_shapes_merges_and_intervals(kind):
     mesh, like = placed(TREE, kind)
     shapes = {
@@ -130,6 +132,7 @@ def test_bare_calls_shapes_merges_and_intervals(kind):
             assert_sharded_like(result, like)
 
 
+@slow
 def test_a_sharded_batch():
     def run(batch):
         def mean_loss(p):
@@ -144,6 +147,7 @@ def test_a_sharded_batch():
         assert_close(run(batch), expected, 2e-4)
 
 
+@slow
 def test_probes_are_those_of_a_machine_with_one_device(monkeypatch):
     like = {k: x for k, (x, _) in TREE.items()}
     methods = jd.Rademacher(), jd.Gaussian()

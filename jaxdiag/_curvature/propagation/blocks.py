@@ -11,19 +11,9 @@ import functools
 import itertools
 import operator
 
-from jaxdiag._core import trees
-from jaxdiag._core.graph import Graph, Op
-
-_SLICES = {"slice", "split", "unstack"}
-# No curvature in all their floating-point operands together, except at kinks.
-_LINEAR = _SLICES | {
-    "abs", "add", "add_any", "broadcast_in_dim", "clamp", "concatenate", "convert_element_type",
-    "copy", "cumsum", "dynamic_slice", "dynamic_update_slice", "gather", "max", "min", "name",
-    "neg", "pad", "pvary", "reduce_max", "reduce_min", "reduce_sum", "reduce_window_max",
-    "reduce_window_sum", "reshape", "reshard", "rev", "scatter-add", "select_n",
-    "sharding_constraint", "squeeze", "stack", "sub", "tile", "transpose",
-}  # fmt: skip
-_LAYERS = {"conv_general_dilated", "dot_general"}
+from jaxdiag._tracing.graph import Graph, Op
+from jaxdiag._tracing.primitives import Trait
+from jaxdiag._vectors import trees
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,7 +22,7 @@ class Block:
     # Its inputs that depend on the parameters. No parameter reaches two groups, so the curvature
     # between groups is off the diagonal.
     groups: list[list[int]]
-    # Set if the block is one layer whose weights also shaped its other operand.
+    # If the block is one layer whose weights also shaped its other operand: their position.
     tied_weight: int | None = None
 
 
@@ -97,15 +87,15 @@ class _Regions:
             # A scale, as in a norm, counts as a constant.
             scales = op.name == "mul" and len(inputs) == 2 and len(weights) == 1
             carried = [v for v in inputs if not (scales and v in weights)]
-            layer = op.name in _LAYERS and len(inputs) == 2
+            layer = op.has(Trait.CONTRACTS) and len(inputs) == 2
             if not layer:
                 self.carried[op] = carried
-            meets_data = op.name in {*_LAYERS, "gather"} and not bent
+            meets_data = (op.has(Trait.CONTRACTS) or op.name == "gather") and not bent
             if not (layer or meets_data) and len(set(map(self._find, carried))) == 1:
                 self._join(carried + outputs)
                 self._weights.update(outputs if weights == inputs else ())
-        elif real and op.name in _LAYERS and weights and bent:
-            self.tied[op] = weights[0]
+        elif real and op.has(Trait.CONTRACTS) and weights and bent:
+            self.tied[op] = op.inputs.index(weights[0])
         else:
             self.nonlinear.add(op)
             self.carried[op], bent = inputs, True
@@ -114,9 +104,9 @@ class _Regions:
 
     def _is_flat(self, op: Op, inputs: list[int]) -> bool:
         """Whether the operation adds nothing to the Hessian's diagonal."""
-        if op.name == "mul" or op.name in _LAYERS:
+        if op.has(Trait.PRODUCT):
             return len(inputs) == 1 or not self.reach[inputs[0]] & self.reach[inputs[1]]
-        return op.name in _LINEAR or (op.name == "div" and op.inputs[1] not in self.reach)
+        return op.has(Trait.LINEAR) or (op.name == "div" and op.inputs[1] not in self.reach)
 
     def nonlinear_parts(self) -> list[list[Op]]:
         """Each region's nonlinear operations with what leads up to them."""
@@ -137,7 +127,7 @@ def _trimmed(ops: list[Op], regions: _Regions) -> list[Op]:
     made: set[int] = set()
     for op in ops:
         leading = op not in regions.nonlinear and made.isdisjoint(op.inputs)
-        unshared = op.name in _SLICES or all(readers[v] == 1 for v in regions.carried[op])
+        unshared = op.has(Trait.SLICES) or all(readers[v] == 1 for v in regions.carried[op])
         if not (leading and unshared):
             kept.append(op)
             made.update(op.outputs)

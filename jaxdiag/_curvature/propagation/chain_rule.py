@@ -7,12 +7,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxdiag._core import trees
-from jaxdiag._core.derivatives import primitive_names
-from jaxdiag._core.graph import Graph
-from jaxdiag._core.layout import varying_like, zeros_of
-from jaxdiag._core.trees import Space, Vector
 from jaxdiag._curvature.propagation.blocks import Block, find_blocks
+from jaxdiag._tracing import primitives, programs
+from jaxdiag._tracing.buffers import zeros_of
+from jaxdiag._tracing.graph import Graph
+from jaxdiag._tracing.sharding import varying_like
+from jaxdiag._vectors import trees
+from jaxdiag._vectors.space import Space
+from jaxdiag._vectors.trees import Vector
 
 Linear = Callable[[Vector], Vector]
 
@@ -107,7 +109,9 @@ class ChainRule:
             return graph.evaluate(wanted, point)
 
         second = jax.vjp(lambda point: jax.vjp(values, point)[0], point)[1]
-        if "custom_vjp_call" not in primitive_names(graph.program):
+        if all(
+            primitives.name(eqn) != "custom_vjp_call" for eqn in programs.equations(graph.program)
+        ):
             first = jax.vjp(values, point)[1]
             return lambda u: first(u)[0], lambda w: second(w)[0]
         # A backward rule need not be linear, as when it clips: linearize it where it is used.

@@ -7,7 +7,8 @@ the inputs. This is read off the operations, never assumed: batch norm, for one,
 import math
 from typing import Any
 
-from jaxdiag._core.graph import ENTRYWISE, Graph, Op
+from jaxdiag._tracing.graph import Graph, Op
+from jaxdiag._tracing.primitives import Trait
 
 
 def example_axes(graph: Graph, examples: int) -> dict[int, int | None]:
@@ -74,4 +75,4 @@ def _moved(graph: Graph, op: Op, position: int, axis: int, examples: int) -> int
             return axis if alone and same else None
         case "reshape":
             return None
-    return axis if op.name in ENTRYWISE and len(before) == len(after) else None
+    return axis if op.has(Trait.KEEPS_ORDER) and len(before) == len(after) else None

@@ -10,9 +10,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxdiag._core import moments, probes, trees
-from jaxdiag._core.linalg import dot
-from jaxdiag._core.trees import Space, Vector
+from jaxdiag._sampling import probes
+from jaxdiag._statistics import norms
+from jaxdiag._vectors import trees
+from jaxdiag._vectors.linalg import dot
+from jaxdiag._vectors.space import Space
+from jaxdiag._vectors.trees import Vector
 
 Product = Callable[[Vector], Vector]
 Pair = Callable[[Vector], tuple[Vector, Vector]]
@@ -108,8 +111,8 @@ def _row_sizes(product: Product, space: Space, key: jax.Array, by_entry: bool = 
 
     def size(image: jax.Array) -> jax.Array:
         axes = (0,) if by_entry or image.ndim == 1 else (0, -1)
-        unit, inverse = moments.unit_and_inverse(jnp.abs(image).max())
-        squares = moments.relative_square(jnp.abs(image), inverse)
+        unit, inverse = norms.unit_and_inverse(jnp.abs(image).max())
+        squares = norms.relative_square(jnp.abs(image), inverse)
         return unit * jnp.sqrt(squares.mean(axes, keepdims=True)[0])
 
     return list(map(size, jax.lax.stop_gradient(images)))

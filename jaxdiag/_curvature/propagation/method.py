@@ -5,21 +5,23 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 
-from jaxdiag._core.average import Average
-from jaxdiag._core.collectives import collective_axes
-from jaxdiag._core.compiled import traced
-from jaxdiag._core.derivatives import primitive_names
-from jaxdiag._core.graph import Graph
-from jaxdiag._core.layout import varying_axes
-from jaxdiag._core.moments import Samples
-from jaxdiag._core.operator import Operator
-from jaxdiag._core.stream import MAX_PROBES
 from jaxdiag._curvature.modes import Hessian
 from jaxdiag._curvature.objective import Objective
 from jaxdiag._curvature.propagation.chain_rule import ChainRule
 from jaxdiag._curvature.propagation.sampling import Sampler, sampler
 from jaxdiag._methods.base import Averaging, Request
 from jaxdiag._methods.rademacher import Rademacher
+from jaxdiag._sampling.average import Average
+from jaxdiag._sampling.stream import MAX_BATCH
+from jaxdiag._statistics.moments import Samples
+from jaxdiag._tracing import programs
+from jaxdiag._tracing.derivatives import REFUSALS, check_compiles
+from jaxdiag._tracing.graph import Graph
+from jaxdiag._tracing.primitives import Trait
+from jaxdiag._tracing.programs import traced
+from jaxdiag._tracing.sharding import varying_axes
+from jaxdiag._vectors.collectives import collective_axes
+from jaxdiag._vectors.operator import Operator
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,9 +45,7 @@ class CurvaturePropagation(Averaging):
 
     __module__ = "jaxdiag"
 
-    def _average(
-        self, operator: Operator, request: Request, max_batch: int = MAX_PROBES
-    ) -> Average:
+    def _average(self, operator: Operator, request: Request, max_batch: int = MAX_BATCH) -> Average:
         if not isinstance(operator, Hessian):
             raise ValueError(
                 "CurvaturePropagation looks inside a loss, so it works only in `hessian_diagonal`. "
@@ -56,7 +56,7 @@ class CurvaturePropagation(Averaging):
         if found is None:
             return Rademacher()._average(operator, request, max_batch)
         draw, sample = found
-        return Average(
+        return Average.of(
             draw, lambda z: Samples(sample(z)), count, request.schedule, max_batch=max_batch
         )
 
@@ -64,7 +64,7 @@ class CurvaturePropagation(Averaging):
 def _sampler_if_possible(objective: Objective, key: jax.Array) -> Sampler | None:
     point = objective.space.point()
     graph = Graph(objective.function, point)
-    writes_refs = not {"addupdate", "swap"}.isdisjoint(primitive_names(graph.program))
+    writes_refs = programs.contains(graph.program, Trait.WRITES)
     # Autodiff sums the devices' gradients for a shared parameter, and they all drew one probe.
     axes = graph.types[graph.outputs[0]].manual_axis_type.varying
     spans_devices = collective_axes(graph.program) or any(axes - varying_axes(x) for x in point)
@@ -72,8 +72,8 @@ def _sampler_if_possible(objective: Objective, key: jax.Array) -> Sampler | None
         return None
     try:
         draw, sample = sampler(ChainRule(graph, point), key)
-        once, program = traced(sample, draw(jnp.int32(0)))
-    except (NotImplementedError, TypeError, ValueError):
+        once = traced(sample, draw(jnp.int32(0)))
+        check_compiles(once.program)
+    except REFUSALS:
         return None
-    # Forward mode through a custom_vjp traces, and fails only when it is compiled.
-    return None if "custom_lin" in primitive_names(program.jaxpr) else (draw, once)
+    return draw, once

@@ -11,15 +11,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxdiag._core import moments, trees
-from jaxdiag._core.graph import Graph, Op
-from jaxdiag._core.trees import Vector
 from jaxdiag._curvature.propagation.example_axes import example_axes
+from jaxdiag._statistics import norms
+from jaxdiag._tracing.graph import Graph, Op
+from jaxdiag._tracing.primitives import Trait
+from jaxdiag._vectors import trees
+from jaxdiag._vectors.trees import Vector
 
-_MOVES = {
-    "broadcast_in_dim", "convert_element_type", "reduce_sum", "reshape", "reshard",
-    "sharding_constraint", "squeeze", "transpose",
-}  # fmt: skip
 _ROOM = 4  # A layer's separate gradients may take this many times the memory of its activations.
 
 
@@ -37,7 +35,7 @@ def gradient_products(
             op, other = ops[0], ops[1]
             if op.name == "concatenate":  # The parameters are one flat vector.
                 return op.apply(list(map(product, op.inputs, other.inputs)))[0]
-            if op.name in _MOVES and graph.size(op.inputs[0]) == graph.size(u):
+            if _may_move(op) and graph.size(op.inputs[0]) == graph.size(u):
                 inner = product(op.inputs[0], other.inputs[0])
                 return inner if op.name == "convert_element_type" else op.apply([inner])[0]
             if summed := _summed_axes(op, axes):
@@ -49,9 +47,14 @@ def gradient_products(
     return list(map(product, graph.outputs[:half], graph.outputs[half:]))
 
 
+def _may_move(op: Op) -> bool:
+    """Whether the operation only moves entries, if it keeps their number."""
+    return op.name == "reduce_sum" or (op.has(Trait.MOVES) and len(op.inputs + op.outputs) == 2)
+
+
 def _form(graph: Graph, op: Op, axes: dict[int, int | None]) -> Any:
     real = all(jnp.issubdtype(graph.types[v].dtype, jnp.floating) for v in op.inputs)
-    known = op.name in {*_MOVES, "concatenate", "conv_general_dilated", "dot_general"}
+    known = op.name == "concatenate" or _may_move(op) or op.has(Trait.CONTRACTS)
     operands = [(graph.types[v], axes.get(v, "constant")) for v in op.inputs]
     return op.name, str(op.eqn.params) if known and real else object(), operands
 
@@ -94,4 +97,4 @@ def _by_example(
         ]
         return jax.vmap(lambda *piece: op.apply(piece)[0], summed)(*cut)
 
-    return moments.batch_sum(trees.times(separately(left), separately(right)))
+    return norms.batch_sum(trees.times(separately(left), separately(right)))

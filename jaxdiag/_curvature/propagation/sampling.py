@@ -6,13 +6,15 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from jaxdiag._core import probes, trees
-from jaxdiag._core.graph import Graph
-from jaxdiag._core.layout import varying_like
-from jaxdiag._core.trees import Space, Vector
 from jaxdiag._curvature.propagation import factors
 from jaxdiag._curvature.propagation.chain_rule import ChainRule, Curvature
 from jaxdiag._curvature.propagation.products import gradient_products
+from jaxdiag._sampling import probes
+from jaxdiag._tracing.graph import Graph
+from jaxdiag._tracing.sharding import varying_like
+from jaxdiag._vectors import trees
+from jaxdiag._vectors.space import Space
+from jaxdiag._vectors.trees import Vector
 
 Sampler = tuple[Callable[[jax.Array], list[Vector]], Callable[[list[Vector]], Vector]]
 """The signs of probe k, and the sample that they give."""
@@ -44,7 +46,7 @@ def sampler(chain: ChainRule, key: jax.Array) -> Sampler:
 
     def draw(index: jax.Array) -> list[Vector]:
         signs = [probes.sign_vector(k, index, s) for k, (s, _) in zip(keys, terms, strict=False)]
-        return [*varying_like(signs, known), [index]]
+        return varying_like(signs, known)
 
     def sample(signs: list[Vector]) -> Vector:
         parts = [term(z) for (_, term), z in zip(terms, signs, strict=False)]
@@ -82,7 +84,7 @@ def _tied_layers(chain: ChainRule, layers: list[Curvature]) -> _Term:
 
     Only those weights have such a term. A pass of its own keeps its noise from all the others.
     """
-    sides = [layer.inputs.index(layer.tied_weight or 0) for layer in layers]
+    sides = [layer.tied_weight for layer in layers if layer.tied_weight is not None]
     weights = [layer.inputs[side] for layer, side in zip(layers, sides, strict=True)]
     others = [layer.inputs[1 - side] for layer, side in zip(layers, sides, strict=True)]
     space, shared = _space(chain, others), chain.leaves_behind(weights)

@@ -1,0 +1,127 @@
+"""Argument checks. Each names the argument and the fix."""
+
+import math
+import numbers
+import operator
+from collections.abc import Callable, Collection
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+MAX_COUNT = 2**31 - 1  # Samples are numbered in int32.
+
+
+def is_traced(value: object) -> bool:
+    return isinstance(value, jax.core.Tracer)
+
+
+def describe(value: object) -> str:
+    """A short account of a value, for error messages."""
+    if hasattr(value, "shape") and hasattr(value, "dtype"):
+        return f"an array of shape {value.shape} and dtype {value.dtype}"
+    if value is None or isinstance(value, numbers.Number | str):
+        return repr(value)
+    return f"a {type(value).__name__}"
+
+
+def count(name: str, value: Any, *, minimum: int = 1, maximum: float = MAX_COUNT) -> int:
+    """A whole number that is known at trace time."""
+    if is_traced(value):
+        raise TypeError(
+            f"`{name}` is traced, but must be known at compile time. Pass a Python int: "
+            "close over it, or list it in `static_argnames`."
+        )
+    if isinstance(value, bool | np.bool_):
+        raise TypeError(f"`{name}` must be an int, got {value}.")
+    try:
+        number = operator.index(value)
+    except TypeError:
+        raise TypeError(
+            f"`{name}` must be an int, got {describe(value)}. Pass a whole number, such as 64."
+        ) from None
+    if number < minimum:
+        raise ValueError(f"`{name}` must be at least {minimum}, got {number}.")
+    if number > maximum:
+        raise ValueError(
+            f"`{name}` is {number:,}, above the limit of {maximum:,}. Use a smaller number."
+        )
+    return number
+
+
+def optional_count(name: str, value: object) -> int | None:
+    return None if value is None else count(name, value)
+
+
+def real(name: str, value: Any) -> float:
+    """A real number that is known at trace time."""
+    if is_traced(value):
+        raise TypeError(f"`{name}` is traced, but must be a Python number. Close over it.")
+    kind = getattr(np.asarray(value).dtype, "kind", "") if np.ndim(value) == 0 else ""
+    if kind not in ("i", "u", "f"):
+        raise TypeError(f"`{name}` must be a real number, got {describe(value)}.")
+    return float(value)
+
+
+def _within(name: str, value: Any, holds: Callable[[float], bool], wanted: str) -> Any:
+    if is_traced(value) and jnp.ndim(value) == 0:
+        return value
+    number = real(name, value)
+    if not holds(number):
+        raise ValueError(f"`{name}` must be {wanted}, got {number}.")
+    return number
+
+
+def probability(name: str, value: object) -> Any:
+    """A number in (0, 1). Like the three checks below, it lets a traced scalar through."""
+    return _within(name, value, lambda x: 0 < x < 1, "strictly between 0 and 1")
+
+
+def positive(name: str, value: object) -> Any:
+    return _within(name, value, lambda x: 0 < x < math.inf, "positive and finite")
+
+
+def non_negative(name: str, value: object) -> Any:
+    return _within(name, value, lambda x: 0 <= x < math.inf, "non-negative and finite")
+
+
+def decay(name: str, value: object) -> Any:
+    return _within(name, value, lambda x: 0 <= x < 1, "at least 0 and below 1")
+
+
+def choice(name: str, value: object, options: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in options:
+        listed = ", ".join(repr(option) for option in options)
+        raise ValueError(f"`{name}` must be one of {listed}, got {describe(value)}.")
+    return value
+
+
+def function(name: str, value: object, hint: str = "Check the order of the arguments.") -> None:
+    if not callable(value):
+        raise TypeError(f"`{name}` must be a function, got {describe(value)}. {hint}")
+
+
+def key(value: Any) -> jax.Array:
+    """One typed threefry key, from a typed or legacy key of any implementation."""
+    dtype = getattr(value, "dtype", None)
+    if dtype == np.uint32 and np.ndim(value) >= 1 and value.shape[-1] in (2, 4):
+        value = jax.random.wrap_key_data(value)
+    elif dtype is None or not jnp.issubdtype(dtype, jax.dtypes.prng_key):
+        raise TypeError(
+            f"`key` must be a PRNG key, got {describe(value)}. Make one with "
+            "`jax.random.key(seed)`, and check the order of the arguments."
+        )
+    if value.shape != ():
+        raise ValueError(
+            f"`key` must be a single key, got keys of shape {value.shape}. "
+            "Use `jax.vmap` to run once for each."
+        )
+    if str(jax.random.key_impl(value)) == "threefry2x32":
+        return value
+    # Other generators change their stream under vmap, so probes would depend on the batch size.
+    return from_key_data(jax.random.bits(value, (2,), jnp.uint32))
+
+
+def from_key_data(data: jax.Array) -> jax.Array:
+    return jax.random.wrap_key_data(data, impl="threefry2x32")

@@ -1,1 +1,0 @@
-"""Trees, probes, running moments, the streaming loop and `Estimate`."""

@@ -1,0 +1,78 @@
+"""The diagonal and the trace of an operator."""
+
+import jax
+
+from jaxdiag._methods.base import Method, Request, check_method
+from jaxdiag._methods.rademacher import Rademacher
+from jaxdiag._sampling.schedule import Progress, Schedule
+from jaxdiag._statistics.estimate import Estimate
+from jaxdiag._tracing.compiled import compiled
+from jaxdiag._tracing.sharding import AxisName
+from jaxdiag._vectors.operator import Matvec, Operator
+from jaxdiag._vectors.trees import PyTree
+
+
+def diagonal(
+    matvec: Matvec,
+    like: PyTree,
+    key: jax.Array,
+    *,
+    num_probes: int | None = None,
+    method: Method = Rademacher(),
+    batch_size: int | None = None,
+    axis_name: AxisName = None,
+    progress: Progress | None = None,
+) -> Estimate:
+    """Estimates diag(A) from products with A; by default as the mean of z∘Az over random signs.
+
+    Args:
+        matvec: A linear map from a pytree to a pytree of the same shapes. It may be real or
+            complex, symmetric or not.
+        like: That pytree, of arrays or `jax.ShapeDtypeStruct`s, or an int n for one vector.
+            Leaves that are not floating point are held fixed, and come back as None.
+        key: A PRNG key.
+        num_probes: The most vectors to apply A to. `Exact` and `Coloring` need none.
+        method: The estimator.
+        batch_size: How many probes to `vmap` together. It changes speed and memory only. The
+            default keeps a batch in cache; 1 also serves a matvec that cannot be vmapped.
+        axis_name: Inside `jax.shard_map`, a mesh axis whose devices share the probes. Give each
+            the same key and operator; each gets the pooled result.
+        progress: Called on the host as `progress(done, total)` after each batch.
+
+    >>> A = jnp.array([[2.0, 1.0, 0.0], [1.0, 3.0, 1.0], [0.0, 1.0, 4.0]])
+    >>> est = jd.diagonal(lambda v: A @ v, 3, jax.random.key(0), num_probes=10_000)
+    >>> print(est.value.round(1))
+    [2. 3. 4.]
+    """
+    request = Request.of(key, num_probes, Schedule(batch_size, axis_name, progress))
+    return _run(matvec, like, method, request)
+
+
+def trace(
+    matvec: Matvec,
+    like: PyTree,
+    key: jax.Array,
+    *,
+    num_probes: int | None = None,
+    method: Method = Rademacher(),
+    batch_size: int | None = None,
+    axis_name: AxisName = None,
+    progress: Progress | None = None,
+) -> Estimate:
+    """Estimates tr(A) = Σᵢ Aᵢᵢ. The arguments are those of `diagonal`.
+
+    The value is the sum of `diagonal`'s for the same key. The standard error accounts for the
+    correlation between entries.
+
+    >>> A = jnp.array([[2.0, 1.0], [1.0, 3.0]])
+    >>> est = jd.trace(lambda v: A @ v, 2, jax.random.key(0), num_probes=10_000)
+    >>> round(float(est.value), 1), round(float(est.stderr), 3)
+    (5.0, 0.02)
+    """
+    request = Request.of(key, num_probes, Schedule(batch_size, axis_name, progress), summed=True)
+    return _run(matvec, like, method, request)
+
+
+def _run(matvec: Matvec, like: PyTree, method: Method, request: Request) -> Estimate:
+    operator = Operator.of(matvec, like).checked_whole(request.key, request.schedule.axis_name)
+    return compiled(lambda: check_method(method)._estimate(operator, request))

@@ -1,0 +1,80 @@
+"""The diagonal of BBᴴ, from products with B."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from jaxdiag import _checks as checks
+from jaxdiag._sampling import probes
+from jaxdiag._sampling.average import Average
+from jaxdiag._sampling.schedule import Progress, Schedule
+from jaxdiag._statistics.estimate import Estimate, from_moments
+from jaxdiag._statistics.moments import Samples
+from jaxdiag._tracing.compiled import compiled
+from jaxdiag._tracing.programs import traced
+from jaxdiag._tracing.sharding import AxisName
+from jaxdiag._vectors import trees
+from jaxdiag._vectors.collectives import check_whole
+from jaxdiag._vectors.operator import Matvec, space_like, tracing
+from jaxdiag._vectors.space import Space
+from jaxdiag._vectors.trees import PyTree, Vector
+
+
+def gram_diagonal(
+    factor: Matvec,
+    like: PyTree,
+    key: jax.Array,
+    *,
+    num_probes: int,
+    batch_size: int | None = None,
+    axis_name: AxisName = None,
+    progress: Progress | None = None,
+) -> Estimate:
+    """Estimates diag(BBᴴ), the squared row norms of B, as the mean of |Bω|² over random signs.
+
+    It is never negative, and every entry has relative variance at most 2/`num_probes`, however
+    large B is. The other arguments are those of `diagonal`.
+
+    Args:
+        factor: The linear map v ↦ Bv. Its output may be any pytree, and shapes the result.
+        like: A pytree like v, or an int n for one vector.
+
+    >>> B = jnp.array([[3.0, 4.0], [0.0, 2.0], [1.0, 0.0]])
+    >>> est = jd.gram_diagonal(lambda v: B @ v, 2, jax.random.key(0), num_probes=10_000)
+    >>> print(est.value.round())
+    [25.  4.  1.]
+    """
+    checks.function("factor", factor, "For a matrix, pass `lambda v: B @ v`.")
+    space = space_like(like)
+    key = checks.key(key)
+    count = checks.count("num_probes", num_probes)
+    schedule = Schedule(batch_size, axis_name, progress)
+
+    def draw(index: jax.Array) -> Vector:
+        return probes.sign_vector(key, index, space)
+
+    def squares(probe: Vector) -> tuple[Vector, Space]:
+        with tracing("factor"):
+            image = Space.of(factor(space.argument(probe)), "factor(v)")
+        return [trees.abs_squared(trees.widen(y)) for y in image.point()], image.abstract()
+
+    def estimate() -> Estimate:
+        once = traced(squares, draw(schedule.first_index()))
+        check_whole("factor", once.program, space, key, axis_name)
+        _, image = once.output
+        return mean_of_squares(draw, lambda z: once(z)[0], image, count, schedule, "gram_diagonal")
+
+    return compiled(estimate)
+
+
+def mean_of_squares(
+    draw: Callable[[jax.Array], Any],
+    squares: Callable[[Any], Vector],
+    space: Space,
+    count: int,
+    schedule: Schedule,
+    source: str,
+) -> Estimate:
+    found = Average.of(draw, lambda probe: Samples(squares(probe)), count, schedule).run()
+    return from_moments(found, space, law="approximate", source=source, roundoff=space.roundoff)

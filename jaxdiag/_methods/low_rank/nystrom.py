@@ -1,0 +1,142 @@
+"""Leave-one-out Nyström approximations of any definiteness, from one eigendecomposition.
+
+With probes Ω and images Y, the approximation is M = Y·Re(H + μ)⁻¹·Yᴴ, where H is the Hermitian
+part of ΩᵀY. A real shift μ suits a definite matrix. An imaginary one damps the eigenvalues of H
+below |μ|, whatever their sign, as a cut at some rank would. Unlike a cut, a shift lets one probe be
+removed exactly, by a rank-one change of the inverse.
+
+Probes and images are rows here, so each product appears transposed.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdiag._tracing.sharding import varying_like
+from jaxdiag._vectors import trees
+from jaxdiag._vectors.linalg import dot, factorized
+from jaxdiag._vectors.trees import abs_squared, scaled
+
+_ANGLES = np.array([0.05, 0.8, np.pi / 2, np.pi - 0.8, np.pi - 0.05])
+_GRID = 10
+_SCORED_PROBES = 128
+
+
+class Nystrom(NamedTuple):
+    """Coefficients on W, the images in H's eigenbasis. Row i is for Mᵢ, made without probe i."""
+
+    basis: jax.Array  # V, so that W = VᵀY.
+    gains: jax.Array  # The real and imaginary parts of 1/(h + μ), for each eigenvalue h.
+    pivots: jax.Array  # Those of 1/Kᵢᵢ, where K = (H + μ)⁻¹.
+    residuals: jax.Array  # (A − Mᵢ)ωᵢ.
+
+    @classmethod
+    def zero(cls, y: jax.Array) -> "Nystrom":
+        identity = jnp.eye(len(y), dtype=y.dtype)
+        nothing = jnp.zeros((2, len(y)), y.dtype)
+        return cls(identity, nothing, nothing, identity)
+
+    def split(self, signs: jax.Array, y: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """diag(Mᵢ) and ωᵢ∘(A − Mᵢ)ωᵢ. To autodiff both are linear in y: gradients are unbiased."""
+        w = dot(self.basis.T, y)
+        # Without probe i, M loses the real part of YKeᵢ·eᵢᵀKYᴴ/Kᵢᵢ. Row i of p + iq is YKeᵢ.
+        p, q = (dot(self.basis.conj() * gain[None], w) for gain in self.gains)
+        w_bar, p_bar, q_bar = (jax.lax.stop_gradient(x).conj() for x in (w, p, q))
+        alpha, beta = self.pivots[:, :, None]
+        left_out = alpha * (p * p_bar - q * q_bar) - beta * (p * q_bar + q * p_bar)
+        return dot(self.gains[:1], w * w_bar) - left_out, signs * dot(self.residuals, w)
+
+    def influences(self, y: jax.Array) -> jax.Array:
+        """Entry [i, j] is tr(N) − ωᵢᵀNωᵢ, for the rank-one part N of Mᵢ that probe j supplies.
+
+        Taking probe i out turns K into K′ = K − KeᵢeᵢᵀK/Kᵢᵢ. Taking j out of that in the same way
+        removes N = Y·K′eⱼ·eⱼᵀK′·Yᴴ/K′ⱼⱼ. With a = Kᵢⱼ/Kᵢᵢ, b = Kⱼᵢ/Kᵢᵢ and T = K·YᴴY·K,
+
+            K′ⱼⱼ        = Kⱼⱼ − b·Kᵢⱼ
+            K′ⱼⱼ·tr(N)  = Tⱼⱼ − a·Tⱼᵢ − b·Tᵢⱼ + ab·Tᵢᵢ
+            K′ⱼⱼ·ωᵢᵀNωᵢ = ab
+
+        The last holds because ωᵢᵀY is row i of H, and eᵢᵀHK′eⱼ = −a.
+        """
+        w = dot(self.basis.T, y)
+        basis = _complex(self.basis)
+        gain = (_complex(self.gains[0]) + 1j * _complex(self.gains[1]))[None]
+        gram = _complex(dot(w.conj(), w.T))  # YᴴY, in the eigenbasis.
+        k = dot(basis * gain, basis.conj().T)
+        t = dot(dot(basis * gain, gram * gain), basis.conj().T)
+        k_ii = jnp.diag(k)[:, None]
+        t_ii = jnp.diag(t)[:, None]
+        a = k / k_ii
+        b = k.T / k_ii
+        pivot = k_ii.T - b * k
+        trace = t_ii.T - a * t.T - b * t + a * b * t_ii
+        return ((trace - a * b) / pivot).real
+
+
+def _complex(x: jax.Array) -> jax.Array:
+    return x.astype(trees.wide_dtype(x.dtype, jnp.complex64))
+
+
+class _Zoom(NamedTuple):
+    """A search for the shift's log size, along each of `_ANGLES` at once."""
+
+    centres: jax.Array
+    radius: jax.Array
+    scores: jax.Array
+
+
+def fit(signs: jax.Array, y: jax.Array) -> Nystrom:
+    """The approximation whose shift leaves the least error on the probes that were left out."""
+    products = dot(signs, y.T)
+    h, basis = factorized(jnp.linalg.eigh, (products + products.conj().T) / 2)
+    skew = dot((products.conj() - products.T) / 2, basis.conj())
+    # The rows of W differ in scale as h does, so its Gram matrix keeps the small ones accurate.
+    w = dot(basis.T, y)
+    gram = dot(w, w.conj().T)
+    on_probes = dot(products, basis)
+
+    def shifted(log_size: jax.Array, angle: jax.Array, count: int) -> Nystrom:
+        """The approximation for μ = exp(log_size + i·angle), for the first `count` probes."""
+        size = jnp.exp(log_size)
+        imaginary = jnp.broadcast_to(size * jnp.sin(angle), h.shape)
+        gains = _reciprocal(h + size * jnp.cos(angle), imaginary)
+        v = basis[:count]
+        pivots = _reciprocal(*dot(gains, abs_squared(v).T)).astype(y.dtype)
+        gains = gains.astype(y.dtype)
+        # For a Hermitian matrix, (A − Mᵢ)ωᵢ is the real part of YKeᵢ/Kᵢᵢ. The skew terms vanish
+        # there, and keep the other matrices unbiased.
+        p, q = dot(gains, (v * skew[:count]).T)
+        alpha, beta = pivots
+        mix = jnp.stack([(1 + p) * alpha - q * beta, -(1 + p) * beta - q * alpha], 1)
+        return Nystrom(basis, gains, pivots, v.conj() * dot(mix, gains) - skew[:count] * gains[:1])
+
+    def score(log_size: jax.Array, angle: jax.Array) -> jax.Array:
+        c = shifted(log_size, angle, _SCORED_PROBES).residuals
+        # A multiple of the identity in A − M adds no variance.
+        trace = jnp.sum(c * on_probes[: len(c)])
+        error = jnp.sum(dot(c, gram) * c.conj()).real - abs_squared(trace) / len(c) / y.shape[1]
+        return jnp.where(jnp.isnan(error), jnp.inf, error)
+
+    angles = jnp.asarray(_ANGLES, h.dtype)
+
+    def narrow(_: int, zoom: _Zoom) -> _Zoom:
+        steps = jnp.linspace(-1, 1, _GRID, dtype=h.dtype)
+        grid = zoom.centres[None] + zoom.radius * steps[:, None]
+        scores = jax.lax.map(lambda sizes: jax.vmap(score)(sizes, angles), grid)
+        best = jnp.take_along_axis(grid, scores.argmin(0)[None], 0)[0]
+        return _Zoom(best, zoom.radius * 1.6 / (_GRID - 1), scores.min(0))
+
+    top = jnp.abs(h).max()
+    low = jnp.log(jnp.maximum(jnp.abs(h).min() / 100, jnp.finfo(h.dtype).eps * top))
+    high = jnp.log(10 * top)
+    unscored = varying_like(jnp.zeros_like(angles), top)
+    start = _Zoom(jnp.full_like(angles, (low + high) / 2), (high - low) / 2, unscored)
+    zoom = jax.lax.fori_loop(0, 2, narrow, start)
+    winner = zoom.scores.argmin()
+    return shifted(zoom.centres[winner], angles[winner], len(y))
+
+
+def _reciprocal(real: jax.Array, imaginary: jax.Array) -> jax.Array:
+    return scaled(jnp.stack([real, -imaginary]), 1 / (real**2 + imaginary**2)[None])

@@ -1,0 +1,1 @@
+"""Random probes, and the loop that streams them."""

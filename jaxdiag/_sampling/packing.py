@@ -1,0 +1,74 @@
+"""Regrouping a sample's entries into arrays of a size that the compiler handles well."""
+
+import collections
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+
+from jaxdiag._tracing.sharding import may_be_sharded
+from jaxdiag._vectors import trees
+from jaxdiag._vectors.trees import Shaped, Vector
+
+_FEW_ENTRIES = 64
+_WIDE_BATCH = 4096
+
+
+class Joined:
+    """Joins the small leaves of each dtype, so that many of them cost one set of kernels."""
+
+    def __init__(self, leaves: Sequence[Shaped]) -> None:
+        groups = collections.defaultdict(list)
+        for i, leaf in enumerate(leaves):
+            # With several devices a leaf may be sharded, and joining it would gather it.
+            small = leaf.size < trees.SMALL_LEAF and not may_be_sharded()
+            groups[leaf.dtype.name if small else i].append(i)
+        self._groups = list(groups.values())
+        self._shapes = [leaf.shape for leaf in leaves]
+
+    def pack(self, leaves: Vector) -> Vector:
+        def joined(group: list[int]) -> jax.Array:
+            if len(group) == 1:
+                return leaves[group[0]]
+            return trees.flatten([jnp.broadcast_to(leaves[i], self._shapes[i]) for i in group])
+
+        return [joined(group) for group in self._groups]
+
+    def unpack(self, packed: Vector) -> Vector:
+        leaves: dict[int, jax.Array] = {}
+        for group, array in zip(self._groups, packed, strict=True):
+            shapes = [self._shapes[i] for i in group]
+            parts = [array] if len(group) == 1 else trees.unflatten(array, shapes)
+            leaves.update(zip(group, parts, strict=True))
+        return [leaves[i] for i in range(len(leaves))]
+
+
+class Separate:
+    """Gives each entry its own array, so that the CPU vectorizes along a wide batch."""
+
+    def __init__(self, leaves: Sequence[Shaped]) -> None:
+        self._specs = list(leaves)
+
+    def pack(self, leaves: Vector) -> Vector:
+        return [
+            entry
+            for leaf, spec in zip(leaves, self._specs, strict=True)
+            for entry in jnp.broadcast_to(leaf, spec.shape).ravel()
+        ]
+
+    def unpack(self, packed: Vector) -> Vector:
+        entries = iter(packed)
+        return [
+            jnp.array([next(entries) for _ in range(spec.size)], spec.dtype).reshape(spec.shape)
+            for spec in self._specs
+        ]
+
+
+Packing = Joined | Separate
+
+
+def packing_for(leaves: Sequence[Shaped], batch_size: int) -> Packing:
+    few = sum(leaf.size for leaf in leaves) <= _FEW_ENTRIES
+    if few and batch_size > _WIDE_BATCH and jax.default_backend() == "cpu":
+        return Separate(leaves)
+    return Joined(leaves)

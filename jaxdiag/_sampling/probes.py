@@ -1,0 +1,99 @@
+"""Random vectors, drawn with few calls to the generator."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+
+from jaxdiag._sampling import threefry
+from jaxdiag._tracing.buffers import materialize
+from jaxdiag._tracing.sharding import may_be_sharded, numbered
+from jaxdiag._vectors import trees
+from jaxdiag._vectors.space import Space
+from jaxdiag._vectors.trees import Vector
+
+_WORD = 32
+_SIGN_BIT = np.uint32(0x8000_0000)
+_ONE = np.uint32(0x3F80_0000)  # The bits of 1.0 in float32.
+
+
+def signs(key: jax.Array, index: jax.Array, shapes: Sequence[tuple[int, ...]]) -> Vector:
+    """The independent float32 signs of probe `index`, 32 to a random word."""
+    lengths = [-(-math.prod(shape) // _WORD) for shape in shapes]
+    edges = trees.offsets(lengths)
+    if may_be_sharded():
+        return [_signs_in_place(key, index, *leaf) for leaf in zip(shapes, edges, strict=False)]
+    words = materialize(lambda: threefry.words(key, index, jnp.arange(edges[-1], dtype=jnp.uint32)))
+    pieces = trees.unflatten(words, [(length,) for length in lengths])
+    return [_unpacked(piece, shape) for piece, shape in zip(pieces, shapes, strict=True)]
+
+
+def _sign(words: jax.Array, shifts: jax.Array) -> jax.Array:
+    return jax.lax.bitcast_convert_type(((words << shifts) & _SIGN_BIT) | _ONE, jnp.float32)
+
+
+def _unpacked(words: jax.Array, shape: tuple[int, ...]) -> jax.Array:
+    bits = _sign(words[..., None], numbered((1,) * words.ndim + (_WORD,), jnp.uint32))
+    size = math.prod(shape)
+    return (bits if bits.size == size else bits.reshape(-1)[:size]).reshape(shape)
+
+
+def _signs_in_place(
+    key: jax.Array, index: jax.Array, shape: tuple[int, ...], first: int
+) -> jax.Array:
+    """The same signs, made in the leaf's own shape, so that none travels between devices."""
+    size = math.prod(shape)
+    if shape and shape[-1] % _WORD == 0:
+        layout = (*shape[:-1], shape[-1] // _WORD)
+    elif size >= 2**32:  # Too many entries to number.
+        layout = (-(-size // _WORD),)
+    else:
+        entry = numbered(shape, jnp.uint32)
+        return _sign(threefry.words(key, index, entry // _WORD + np.uint32(first)), entry % _WORD)
+    words = materialize(
+        lambda: threefry.words(key, index, numbered(layout, jnp.uint32) + np.uint32(first))
+    )
+    return _unpacked(words, shape)
+
+
+def sign_vector(key: jax.Array, index: jax.Array, space: Space) -> Vector:
+    """`signs`, in the types and on the devices of `space`."""
+    return space.cast(space.generate(lambda k, i: signs(k, i, space.shapes), key, index))
+
+
+def entries(
+    sample: Callable[[jax.Array, tuple[int, ...], DTypeLike], jax.Array],
+    key: jax.Array,
+    space: Space,
+    dtype: DTypeLike,
+) -> Vector:
+    """Independent entries from `sample`. Small leaves share one call, which compiles faster."""
+    small = [shape for shape in space.shapes if math.prod(shape) < trees.SMALL_LEAF]
+
+    def make(key: jax.Array) -> Vector:
+        last = key if small == space.shapes else jax.random.fold_in(key, len(space.shapes))
+        size = sum(math.prod(shape) for shape in small)
+        pooled = iter(_pieces(sample(last, (size,), dtype), small))
+        return [
+            next(pooled) if shape in small else sample(jax.random.fold_in(key, i), shape, dtype)
+            for i, shape in enumerate(space.shapes)
+        ]
+
+    return space.generate(make, key)
+
+
+def _pieces(flat: jax.Array, shapes: Sequence[tuple[int, ...]]) -> Vector:
+    if not may_be_sharded():
+        return trees.unflatten(flat, shapes)
+    # Slicing would shard `flat` and then move its parts. With a lookup, each device makes it all.
+    starts = trees.offsets(math.prod(shape) for shape in shapes)
+    return [flat[numbered(shape, jnp.int32) + n] for shape, n in zip(shapes, starts, strict=False)]
+
+
+def normals(key: jax.Array, index: jax.Array, space: Space) -> Vector:
+    """The real standard normal entries of probe `index`, in the types of `space`."""
+    dtype = trees.real_dtype(trees.wide_dtype(*(spec.dtype for spec in space.specs)))
+    return space.cast(entries(jax.random.normal, jax.random.fold_in(key, index), space, dtype))

@@ -1,0 +1,1 @@
+"""Moments, their merge, intervals, and the `Estimate` that reports them."""

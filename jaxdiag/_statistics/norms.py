@@ -1,0 +1,61 @@
+"""Sums and norms that neither overflow nor underflow while their terms are representable.
+
+Squaring 1e30 overflows in float32. So each norm divides by a power of two near its largest term,
+which is exact, and multiplies by it again after the root.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+
+_UNROLLED = 4  # Up to this many terms are added one by one, so that they fuse with their makers.
+
+
+def root(x: jax.Array) -> jax.Array:
+    """√x with derivative 0 at 0, so that an exact entry does not make gradients NaN."""
+    return jnp.where(x <= 0, 0, jnp.sqrt(jnp.where(x <= 0, 1, x)))
+
+
+def unit_and_inverse(size: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """A power of two near `size` ≥ 0, and its reciprocal, both read off the exponent bits."""
+    info = jnp.finfo(size.dtype)
+    bits = jax.lax.bitcast_convert_type(jax.lax.stop_gradient(size), f"int{info.bits}")
+    # A float stores 2ᵉ as e + bias, so 2⁻ᵉ is stored as twice the bias minus that.
+    twice_bias = 2 * (info.maxexp - 1)
+    exponent = jnp.clip((bits >> info.nmant) & (twice_bias + 1), 1, twice_bias - 1)
+    unit = jax.lax.bitcast_convert_type(exponent << info.nmant, size.dtype)
+    inverse = jax.lax.bitcast_convert_type((twice_bias - exponent) << info.nmant, size.dtype)
+    return unit, inverse
+
+
+def relative_square(size: jax.Array, inverse: jax.Array) -> jax.Array:
+    """(size·inverse)², where `inverse` is from `unit_and_inverse` of something no smaller."""
+    # No finite size reaches the cap. It keeps XLA from regrouping a constant size's square as
+    # size²·inverse², which is 0·∞.
+    return jnp.minimum(size * inverse, 8) ** 2
+
+
+def hypot(*parts: jax.Array) -> jax.Array:
+    """√Σ|part|², elementwise."""
+    sizes = [jnp.abs(part) for part in parts]
+    unit, inverse = unit_and_inverse(functools.reduce(jnp.add, sizes))
+    squares = [relative_square(size, inverse) for size in sizes]
+    return unit * root(functools.reduce(jnp.add, squares))
+
+
+def batch_sum(x: jax.Array) -> jax.Array:
+    """The sum over axis 0. `jnp.sum` is up to 30 times slower there on JAX 0.10's CPU."""
+    if jax.typeof(x).sharding.spec[0] is not None:
+        return x.sum(0)
+    if len(x) <= _UNROLLED:
+        return functools.reduce(jnp.add, [x[i] for i in range(len(x))])
+    return jnp.tensordot(jnp.ones(len(x), x.dtype), x, 1, precision="highest")
+
+
+def batch_norm(x: jax.Array) -> jax.Array:
+    """The 2-norm over axis 0."""
+    if len(x) <= _UNROLLED:
+        return hypot(*(x[i] for i in range(len(x))))
+    unit, inverse = unit_and_inverse(batch_sum(jnp.abs(x)))
+    return unit * root(batch_sum(relative_square(jnp.abs(x), inverse[None])))

@@ -1,0 +1,1 @@
+"""Pytrees as vectors, and operators on them."""

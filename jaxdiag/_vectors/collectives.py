@@ -1,0 +1,74 @@
+"""Functions that exchange data between the devices of a `shard_map`."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax.extend import core
+
+from jaxdiag._tracing import primitives, programs
+from jaxdiag._tracing.primitives import Trait
+from jaxdiag._tracing.sharding import AxisName, device_index, varying_axes, varying_like
+from jaxdiag._vectors.space import Space
+from jaxdiag._vectors.trees import Vector
+
+Result = TypeVar("Result")
+
+
+def _named(axes: AxisName) -> set[AxisName]:
+    """The named ones among `axes`. `vmap` turns its own names into positions in the array."""
+    listed = axes if isinstance(axes, tuple | list) else [axes]
+    return {axis for axis in listed if axis is not None and not isinstance(axis, int)}
+
+
+def collective_axes(program: core.ClosedJaxpr) -> set[AxisName]:
+    """The named axes over which the program exchanges data."""
+    axes: set[AxisName] = set()
+    for eqn in programs.equations(program):
+        if primitives.has(eqn, Trait.COLLECTIVE):
+            axes |= _named(eqn.params.get("axes", eqn.params.get("axis_name")))
+    return axes
+
+
+def check_whole(
+    name: str, program: core.ClosedJaxpr, space: Space, key: jax.Array, axis_name: AxisName
+) -> None:
+    """Refuses an operator that spans devices, unless all hold one vector and draw one probe.
+
+    Shards that drew the same signs, or replicas that drew different ones, would bias the result.
+    """
+    manual = set(jax.sharding.get_abstract_mesh().manual_axes)
+    if not manual:
+        return
+    differing = varying_axes([[space.leaves[i] for i in space.active], key]) | _named(axis_name)
+    for aval in program.out_avals:
+        differing |= aval.manual_axis_type.varying
+    if axes := collective_axes(program) & differing & manual:
+        axis = min(repr(axis) for axis in axes)
+        raise ValueError(
+            f"`{name}` exchanges data over the mesh axis {axis}, along which its vector, its "
+            "output or the probes differ between devices. Make this call outside "
+            f"`jax.shard_map`, on sharded arrays; `{name}` may use `shard_map` itself."
+        )
+
+
+def checked_whole(
+    name: str,
+    function: Callable[[Vector], Result],
+    space: Space,
+    key: jax.Array,
+    axis_name: AxisName,
+) -> Callable[[Vector], Result]:
+    """`function`, once it has passed `check_whole`. Probes reuse the trace that was checked."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return function
+    zeros = space.cast([jnp.zeros(shape) for shape in space.shapes])
+    once = programs.traced(function, varying_like(zeros, [key, device_index(axis_name)]))
+    check_whole(name, once.program, space, key, axis_name)
+
+    def call(vector: Vector) -> Result:
+        same_types = [jax.typeof(x) for x in vector] == list(once.program.in_avals)
+        return once(vector) if same_types else function(vector)
+
+    return call

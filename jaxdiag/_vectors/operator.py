@@ -1,0 +1,100 @@
+"""A user's matvec, checked and acting on lists of leaves."""
+
+import contextlib
+import dataclasses
+import numbers
+from collections.abc import Callable, Iterator
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdiag import _checks as checks
+from jaxdiag._tracing.sharding import AxisName
+from jaxdiag._vectors.collectives import checked_whole
+from jaxdiag._vectors.space import Space
+from jaxdiag._vectors.trees import PyTree, Vector
+
+Matvec = Callable[[PyTree], PyTree]
+
+_MATVEC_USAGE = "is given one vector shaped as `like`. Check that `like` fits."
+_HOST_MATVEC = (
+    " A NumPy or SciPy matvec can be wrapped in a `scipy.sparse.linalg.LinearOperator` and given "
+    "to `as_operator`."
+)
+
+
+@dataclasses.dataclass(frozen=True)
+class Operator:
+    space: Space
+    apply: Callable[[Vector], Vector]
+    self_adjoint: bool = False
+
+    @classmethod
+    def of(cls, matvec: Matvec, like: PyTree) -> "Operator":
+        checks.function(
+            "matvec", matvec, "For a matrix, use `matvec, like = jaxdiag.as_operator(A)`."
+        )
+        space = space_like(like)
+
+        def apply(vector: Vector) -> Vector:
+            with tracing("matvec", _MATVEC_USAGE, _HOST_MATVEC):
+                output = matvec(space.argument(vector))
+            leaves = space.vector(output, "The output of `matvec`")
+            if not all(jnp.issubdtype(leaf.dtype, jnp.inexact) for leaf in leaves):
+                raise TypeError("`matvec` returned integers. A linear map returns floats.")
+            return space.place(leaves)
+
+        return cls(space, apply)
+
+    def checked_whole(self, key: jax.Array, axis_name: AxisName) -> "Operator":
+        """This operator, unless it spans the devices of a `shard_map` in a way that biases it."""
+        apply = checked_whole("matvec", self.apply, self.space, key, axis_name)
+        return dataclasses.replace(self, apply=apply)
+
+
+def space_like(like: PyTree) -> Space:
+    """The space of a `like` argument: a pytree, or the length of one vector."""
+    integer_scalar = getattr(like, "shape", None) == () and jnp.issubdtype(like.dtype, np.integer)
+    if isinstance(like, numbers.Integral) or integer_scalar:
+        like = jax.ShapeDtypeStruct((checks.count("like", like),), jnp.result_type(float))
+    elif isinstance(like, tuple) and like and all(isinstance(n, int) for n in like):
+        raise TypeError(
+            f"`like` is the shape {like}. Pass `jax.ShapeDtypeStruct({like}, jnp.float32)`, "
+            "an array, or one int for a vector."
+        )
+    return Space.of(like, "like")
+
+
+@contextlib.contextmanager
+def tracing(name: str, usage: str = "", alternative: str = "") -> Iterator[None]:
+    """Explains the failure of a user's function.
+
+    `usage` says how it was called, and `alternative` what to do if it cannot be written in JAX.
+    """
+    try:
+        yield
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        raise TypeError(
+            f"`{name}` cannot be traced by JAX: it calls NumPy or branches in Python on its "
+            f"input. Write it with `jax.numpy` and `jax.lax`.{alternative}"
+        ) from error
+    except (TypeError, ValueError) as error:
+        if usage:
+            error.add_note(f"`{name}` {usage}")
+        raise
+
+
+@contextlib.contextmanager
+def unbatched(name: str, unit: str) -> Iterator[None]:
+    """`tracing`, for a function that users are apt to write for a whole batch."""
+    with tracing(name):
+        try:
+            yield
+        except jax.errors.JAXTypeError:
+            raise
+        except (IndexError, TypeError, ValueError) as error:
+            raise ValueError(
+                f"`{name}` is called with one {unit}, with no batch axis, and failed: {error}\n"
+                "If it expects a batch, wrap it so that it is given `x[None]` and returns `[0]`."
+            ) from error

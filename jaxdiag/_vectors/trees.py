@@ -1,0 +1,92 @@
+"""Arithmetic on the floating-point leaves of a pytree, and the one way to flatten them."""
+
+import functools
+import itertools
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike, DTypeLike
+
+PyTree: TypeAlias = Any
+Vector: TypeAlias = list[jax.Array]
+"""The floating-point leaves of a pytree, in order."""
+
+Scalar: TypeAlias = float | jax.Array
+"""A Python number, or a scalar array that may be traced."""
+
+Index: TypeAlias = int | jax.Array
+
+Shaped: TypeAlias = jax.Array | jax.ShapeDtypeStruct | jax.core.ShapedArray
+
+SMALL_LEAF = 4096  # Below this size, launching a kernel costs more than running it.
+
+
+def is_inexact(leaf: object) -> bool:
+    if hasattr(leaf, "dtype") and hasattr(leaf, "shape"):
+        return bool(jnp.issubdtype(leaf.dtype, jnp.inexact))
+    return isinstance(leaf, float | complex)
+
+
+def is_complex(leaf: Shaped) -> bool:
+    return bool(jnp.issubdtype(leaf.dtype, jnp.complexfloating))
+
+
+def wide_dtype(*dtypes: DTypeLike) -> np.dtype:
+    """The type that sums are kept in: float32 or wider."""
+    kinds = [np.float32 if np.dtype(d).itemsize < 4 else d for d in dtypes]
+    return jax.dtypes.canonicalize_dtype(np.result_type(np.float32, *kinds))
+
+
+def real_dtype(dtype: DTypeLike) -> np.dtype:
+    return jnp.finfo(dtype).dtype
+
+
+def widen(x: jax.Array, *others: Shaped) -> jax.Array:
+    """`x` in a type that is float32 or wider, and holds `others` too."""
+    return x.astype(wide_dtype(x.dtype, *(other.dtype for other in others)))
+
+
+def times(x: jax.Array, y: jax.Array) -> jax.Array:
+    """x∘y in float32 or wider, without relying on implicit promotion."""
+    return widen(x, y) * widen(y, x)
+
+
+def scaled(x: jax.Array, factor: ArrayLike) -> jax.Array:
+    """`x` times a real factor, in the type of `x`."""
+    return x * jnp.asarray(factor).astype(x.dtype)
+
+
+def abs_squared(x: jax.Array) -> jax.Array:
+    return x.real**2 + x.imag**2 if jnp.iscomplexobj(x) else x * x
+
+
+def total(leaves: Sequence[jax.Array]) -> jax.Array:
+    """The sum of every entry."""
+    dtype = wide_dtype(*(leaf.dtype for leaf in leaves))
+    return jnp.sum(jnp.stack([jnp.sum(leaf.astype(dtype)) for leaf in leaves]))
+
+
+def all_finite(leaves: Sequence[jax.Array]) -> jax.Array:
+    return functools.reduce(jnp.logical_and, [jnp.isfinite(leaf).all() for leaf in leaves])
+
+
+def offsets(sizes: Iterable[int]) -> list[int]:
+    return list(itertools.accumulate(sizes, initial=0))
+
+
+def flatten(leaves: Sequence[jax.Array]) -> jax.Array:
+    """Every entry in one flat array, of a type that is float32 or wider and holds them all."""
+    return jnp.concatenate([widen(leaf, *leaves).ravel() for leaf in leaves])
+
+
+def unflatten(flat: jax.Array | np.ndarray, shapes: Sequence[tuple[int, ...]]) -> Vector:
+    """Cuts the last axis of `flat` into consecutive pieces of the given shapes."""
+    edges = offsets(math.prod(shape) for shape in shapes)
+    return [
+        jnp.reshape(flat[..., start:stop], flat.shape[:-1] + shape)
+        for start, stop, shape in zip(edges, edges[1:], shapes, strict=False)
+    ]

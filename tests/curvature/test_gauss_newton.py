@@ -1,0 +1,224 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from jax.flatten_util import ravel_pytree
+
+import jaxdiag as jd
+from tests.helpers import (
+    KEY,
+    assert_close,
+    assert_mean,
+    assert_within_errors,
+    flat,
+    flat_rows,
+    keys,
+    slow,
+    sweep,
+    temporary_bytes,
+)
+
+SOFTMAX = "softmax_cross_entropy"
+RNG = np.random.default_rng(0)
+cross_entropy = optax.softmax_cross_entropy_with_integer_labels
+
+
+def normal(*shape):
+    return jnp.asarray(RNG.normal(size=shape), jnp.float32)
+
+
+def mlp(p, x):
+    return jnp.tanh(x @ p["w"] + p["b"]) @ p["v"]
+
+
+PARAMS = {"w": normal(3, 4), "b": normal(4), "v": normal(4, 3)}
+BATCH = normal(5, 3), jnp.arange(5) % 3
+
+
+def dense(model, loss, params, batch):
+    """The diagonal of each example's JᵀHJ, averaged."""
+    point, unravel = ravel_pytree(params)
+
+    def one(x, y):
+        output, shaped = ravel_pytree(model(params, x))
+        J = jax.jacobian(lambda t: ravel_pytree(model(unravel(t), x))[0])(point)
+        return jnp.diag(J.T @ jax.hessian(lambda o: loss(shaped(o), y))(output) @ J)
+
+    return np.asarray(jax.jit(jax.vmap(one))(*batch).mean(0))
+
+
+def exact(model, loss, params, batch, **options):
+    return jd.gauss_newton_diagonal(model, loss, params, batch, KEY, method=jd.Exact(), **options)
+
+
+@sweep("size", [1, 2, 4])
+def test_three_logits(size):
+    logits, batch = jnp.log(jnp.array([2.0, 1, 1])), (jnp.zeros(size), jnp.arange(size) % 3)
+    for loss in (SOFTMAX, cross_entropy):
+        assert_close(exact(lambda p, x: p, loss, logits, batch).value, [0.25, 0.1875, 0.1875])
+    found = jd.gauss_newton_diagonal(lambda p, x: p, SOFTMAX, logits, batch, KEY, num_probes=4000)
+    assert_within_errors(found, np.array([0.25, 0.1875, 0.1875]))
+
+
+def convolutional(p, x):
+    h = jax.lax.conv(x.reshape(1, 1, 3, 1), p["w"].reshape(6, 1, 2, 1), (1, 1), "VALID")
+    return jnp.sin(h).reshape(3, 4) @ p["b"]
+
+
+def from_one_vector(t, x):
+    return mlp(ravel_pytree(PARAMS)[1](t), x)
+
+
+MODELS = {
+    "dense": (mlp, PARAMS),
+    "one row": (lambda p, x: mlp(p, x[None])[0], PARAMS),
+    "tied": (lambda p, x: jnp.tanh(x @ p["w"]) @ p["w"].T, PARAMS),
+    "convolutional": (convolutional, PARAMS),
+    "one vector": (from_one_vector, ravel_pytree(PARAMS)[0]),
+    "scan": (lambda p, x: jax.lax.scan(lambda h, _: (mlp(p, h), 0), x, length=2)[0], PARAMS),
+    "one row of a table": (lambda p, x: jnp.sin(p[(x > 0).sum()]), normal(5, 3)),
+    "clipped": (lambda p, x: p.at[(x > 0) * jnp.arange(3, 6)].get(mode="clip")[:, 1], normal(4, 3)),
+    "table": (lambda p, x: jnp.sin(p[(x > 0) * jnp.arange(3)].sum(0)), normal(40, 3)),
+}
+
+
+@sweep("name", MODELS, quick=["dense", "table"])
+def test_models_against_the_dense_matrix(name):
+    model, params = MODELS[name]
+    truth = dense(model, cross_entropy, params, BATCH)
+    assert_close(exact(model, SOFTMAX, params, BATCH).value, truth)
+    runs = jax.vmap(
+        lambda key: jd.gauss_newton_diagonal(model, SOFTMAX, params, BATCH, key, num_probes=3)
+    )(keys(1500))
+    values = flat_rows(runs.value)
+    assert values.min() >= 0
+    assert_mean(values, truth)
+    assert_mean(flat_rows(runs.stderr) ** 2 - (values - truth) ** 2 + truth**2, truth**2)
+
+
+LOSSES = {
+    "softmax": cross_entropy,
+    "sigmoid": lambda o, y: optax.sigmoid_binary_cross_entropy(o, y / 2).sum(),
+    "huber": lambda o, y: optax.huber_loss(o, y * jnp.ones(3)).sum(),
+    "norm": lambda o, y: jnp.sqrt(1 + jnp.sum((o - y) ** 2)),
+    "reversed": lambda o, y: jnp.sum((o + 2 * o[::-1]) ** 2),
+    "linear": lambda o, y: o[y],
+}
+
+
+@sweep("name", LOSSES, quick=["softmax", "sigmoid"])
+def test_convex_losses_against_the_dense_matrix(name):
+    loss = LOSSES[name]
+    assert_close(exact(mlp, loss, PARAMS, BATCH).value, dense(mlp, loss, PARAMS, BATCH), 1e-4)
+
+
+@slow
+def test_the_gradient_through_a_coupled_loss():
+    def total(t, loss):
+        return exact(lambda p, x: t * mlp(p, x), loss, PARAMS, BATCH).value["w"].sum()
+
+    assert_close(jax.grad(total)(0.5, cross_entropy), jax.grad(total)(0.5, SOFTMAX), 1e-3)
+
+
+def test_squared_error_over_a_pytree_of_outputs():
+    def model(p, x):
+        return {"a": mlp(p, x), "b": p["b"].sum() * x[0]}
+
+    def loss(o, _):
+        return jnp.sum(ravel_pytree(o)[0] ** 2) / 2
+
+    for given in ("squared_error", loss):
+        assert_close(exact(model, given, PARAMS, BATCH).value, dense(model, loss, PARAMS, BATCH))
+
+
+def test_masked_tokens_add_nothing_and_soft_labels_count_by_their_mass():
+    xs, mask = normal(4, 2, 3), np.array([[1, 1], [1, 0], [0, 0], [3, 1]])
+    truth = dense(mlp, lambda o, w: cross_entropy(o, jnp.zeros(2, int)) @ w, PARAMS, (xs, mask))
+    assert_close(exact(mlp, SOFTMAX, PARAMS, (xs, 0 * mask), weights=mask).value, truth)
+    soft = mask[..., None] * np.float32([0.5, 0.25, 0.25])
+    assert_close(exact(mlp, SOFTMAX, PARAMS, (xs, soft)).value, truth)
+
+
+@sweep("loss", [lambda o, y: jnp.cos(o).sum(), lambda o, y: o[0] * o[1]])
+def test_a_loss_that_is_not_convex_gives_nan_at_any_scale(loss):
+    for scale in (1e-12, 1):
+        found = jd.gauss_newton_diagonal(
+            mlp, lambda o, y, s=scale: s * loss(o, y), PARAMS, BATCH, KEY
+        )
+        assert np.isnan(found.value["w"]).all()
+
+
+@slow
+def test_a_saturated_convex_loss_is_not_mistaken_for_a_concave_one():
+    batch = 12 * normal(500, 6), jnp.zeros(500, int)
+    found = exact(jnp.add, cross_entropy, jnp.zeros(6), batch)
+    assert_close(found.value, exact(jnp.add, SOFTMAX, jnp.zeros(6), batch).value, 1e-3)
+
+
+@slow
+def test_the_shared_rules(strict):
+    def run(scale=1.0, **options):
+        return jd.gauss_newton_diagonal(
+            lambda p, x: scale * mlp(p, x), "squared_error", PARAMS, BATCH, KEY, **options
+        )
+
+    expected = run(num_probes=3)
+    for size in (1, 2):
+        assert_close(run(num_probes=3, batch_size=size).value, expected.value)
+    assert_close(flat(run(1e-6, num_probes=3).stderr) * 1e12, expected.stderr, 1e-4)
+    assert np.isinf(flat(run().stderr)).all()
+    slope = jax.grad(lambda s: run(s, num_probes=3).value["w"].sum())(1.0)
+    assert_close(slope, 2 * expected.value["w"].sum())
+
+
+def test_half_precision_and_fixed_leaves(strict):
+    params = {"w": jnp.ones(2, jnp.bfloat16), "step": 3}
+    batch = jnp.full((600, 2), 3, jnp.bfloat16), jnp.zeros(600)
+    found = jd.gauss_newton_diagonal(lambda p, x: p["w"] @ x, "squared_error", params, batch, KEY)
+    assert found.value["step"] is None
+    assert found.value["w"].dtype == jnp.float32
+    assert_close(found.value, [9, 9])
+
+
+@pytest.mark.parametrize("tokens", [(), (2,)])
+def test_memory_is_never_examples_times_parameters(tokens):
+    def run(w, xs):
+        return jd.gauss_newton_diagonal(lambda w, x: x @ w, SOFTMAX, w, (xs, None), KEY).value
+
+    w = jnp.zeros((256, 4096))
+    assert temporary_bytes(run, w, jnp.zeros((512, *tokens, 256))) < 6 * w.nbytes
+
+
+@pytest.mark.parametrize("tokens", [(), (4,)])
+def test_a_table_is_not_written_out_for_each_example(tokens):
+    def run(table, rows):
+        return jd.gauss_newton_diagonal(
+            lambda table, rows: table[rows], SOFTMAX, table, (rows, None), KEY, batch_size=64
+        ).value
+
+    table = jnp.zeros((10_000, 8))
+    assert temporary_bytes(run, table, jnp.zeros((64, *tokens), int)) < 4 * table.nbytes
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"loss": "hinge"}, "`loss` must be one of"),
+        ({"loss": lambda o, y: o**2}, "sum it over"),
+        ({"model": lambda p, x: x[:, :3] @ p["w"]}, "one example"),
+        ({"model": lambda p, x: p["b"].sum()}, "classes last"),
+        ({"batch": BATCH[0]}, "must be a pair"),
+        ({"batch": (BATCH[0], BATCH[1][:2])}, "same number of examples"),
+        ({"batch": (BATCH[0][:0], BATCH[1][:0])}, "at least one"),
+        ({"weights": jnp.ones((5, 2))}, "leading axes"),
+        ({"weights": jnp.ones((5, 3))}, "not for each class"),
+        ({"weights": jnp.ones((5, 3)), "loss": cross_entropy}, "named loss"),
+        ({"method": jd.Gaussian()}, "`method` must be"),
+        ({"num_probes": 0}, "num_probes"),
+    ],
+)
+def test_mistakes(changes, message):
+    arguments = {"model": mlp, "loss": SOFTMAX, "params": PARAMS, "batch": BATCH, "key": KEY}
+    with pytest.raises((TypeError, ValueError), match=message):
+        jd.gauss_newton_diagonal(**arguments | changes)

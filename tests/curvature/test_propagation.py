@@ -1,0 +1,253 @@
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from flax import linen as nn
+from jax.experimental.ode import odeint
+from jax.flatten_util import ravel_pytree
+
+import jaxdiag as jd
+from jaxdiag._curvature.propagation import method as implementation
+from tests.helpers import (
+    KEY,
+    M,
+    assert_close,
+    assert_within_errors,
+    dense_hessian,
+    flat,
+    slow,
+    sweep,
+)
+
+METHOD = jd.CurvaturePropagation()
+RNG = np.random.default_rng(0)
+
+
+def normal(*shape):
+    return jnp.asarray(RNG.normal(size=shape) * 0.7, jnp.float32)
+
+
+X, LABELS = normal(4, 3), jnp.array([0, 2, 1, 2])
+WIDE = normal(3, 40)
+LARGER = normal(16, 32), normal(32, 3), normal(32, 16)
+P = {"u": normal(3, 3), "v": normal(3, 3), "b": normal(3)}
+
+
+def head(logits):
+    return optax.softmax_cross_entropy_with_integer_labels(logits, LABELS).mean()
+
+
+def around(middle):
+    return lambda p: head(middle(X @ p["u"] + p["b"]) @ p["v"])
+
+
+def estimate(loss, params=P, probes=20_000, **options):
+    return jd.hessian_diagonal(loss, params, KEY, num_probes=probes, method=METHOD, **options)
+
+
+@pytest.fixture
+def no_fallback(monkeypatch):
+    monkeypatch.setattr(implementation, "Rademacher", None)
+
+
+def check(loss, params=P):
+    assert_within_errors(estimate(loss, params), np.diag(dense_hessian(loss, params)))
+
+
+@jax.custom_jvp
+def straight_through(x):
+    return jnp.sin(x)
+
+
+# The rule's slope is not the derivative of the value that it returns.
+straight_through.defjvp(lambda x, t: (jnp.sin(x[0]), t[0] * (1 + x[0] ** 2)))
+
+
+@jax.custom_vjp
+def clipped_gradient(x):
+    return x
+
+
+clipped_gradient.defvjp(lambda x: (x, None), lambda _, g: (jnp.clip(g, -0.05, 0.05),))
+
+
+def recurrence(p):
+    return head(jax.lax.scan(lambda h, _: (jnp.tanh(h @ p["u"]), 0), X, length=3)[0] @ p["v"])
+
+
+def attention(p):
+    h = jnp.tanh(jnp.stack([X, X**2], 1) + p["b"])
+    weights = jax.nn.softmax(jnp.einsum("btd,bsd->bts", h @ p["u"], h))
+    return head((weights @ h @ p["v"]).mean(1))
+
+
+def embedding(p):
+    return head(jnp.tanh(p["u"][LABELS[::-1]] + p["b"]) @ p["u"].T)
+
+
+LOSSES = {
+    "gelu": around(jax.nn.gelu),
+    "relu": around(jax.nn.relu),
+    "residual": around(lambda h: h + jax.nn.silu(h)),
+    "gated": around(lambda h: jax.nn.glu(jnp.concatenate([h, h[:, ::-1]], 1))),
+    "examples mixed": around(lambda h: jnp.tanh(jnp.tanh(h) + jnp.roll(h, 1, 0)).T.reshape(4, 3)),
+    "stop_gradient": around(lambda h: jnp.sin(h) * jax.lax.stop_gradient(h) + h * h),
+    "custom_jvp": around(straight_through),
+    "custom_vjp": around(lambda h: clipped_gradient(jnp.tanh(h))),
+    "cond": around(lambda h: jax.lax.cond(h.sum() > 0, jnp.sin, jnp.cos, h)),
+    "remat": around(jax.checkpoint(jnp.tanh)),
+    "complex": around(lambda h: jnp.abs(jnp.fft.fft(h) + 1j)),
+    "tied": lambda p: head(jnp.tanh(jnp.tanh(X @ p["u"]) @ p["u"]) @ p["u"].T),
+    "tied, custom rule": lambda p: head(straight_through(X @ p["u"]) @ (2 * p["u"].T)),
+    "many classes": lambda p: jax.nn.logsumexp(jnp.tanh(X @ p["u"]) @ WIDE, 1).mean(),
+    "decay": lambda p: around(jnp.tanh)(p) + 0.1 * optax.tree.norm(p) + jnp.sum(p["b"] ** 4),
+    "coupled head": lambda p: jnp.cos((X @ p["u"]).sum(0)).sum() ** 2,
+    "regression": lambda p: optax.huber_loss(jnp.tanh(X @ p["u"]) @ p["b"], X[:, 0]).mean(),
+    "scan": recurrence,
+    "attention": attention,
+    "embedding": embedding,
+}
+
+
+@sweep("name", LOSSES, quick=["attention", "custom_vjp"])
+def test_against_the_dense_hessian(name, no_fallback):
+    check(LOSSES[name])
+
+
+class Normalized(nn.Module):
+    batch_norm: bool
+
+    @nn.compact
+    def __call__(self, x):
+        h = nn.Conv(3, (2,))(x[..., None])
+        h = nn.BatchNorm(use_running_average=False)(h) if self.batch_norm else nn.LayerNorm()(h)
+        h = nn.max_pool(nn.Dropout(0.3, deterministic=False)(nn.gelu(h)), (2,))
+        return nn.Dense(3)(nn.tanh(nn.Conv(2, (1,))(h)).reshape(len(x), -1))
+
+
+@pytest.mark.parametrize("batch_norm", [False, True])
+@slow
+def test_flax_with_norms_and_dropout(batch_norm, no_fallback):
+    model = Normalized(batch_norm)
+    variables = jax.jit(model.init)(KEY, X)
+
+    def loss(params):
+        return head(model.apply(variables | {"params": params}, X, rngs=KEY, mutable=True)[0])
+
+    check(loss, variables["params"])
+
+
+@slow
+def test_one_flat_vector(no_fallback):
+    point, unravel = ravel_pytree(P)
+    check(lambda point: LOSSES["gelu"](unravel(point)), point)
+
+
+@slow
+def test_equinox(no_fallback):
+    params, rest = eqx.partition(eqx.nn.MLP(3, 3, 4, 2, jax.nn.softplus, key=KEY), eqx.is_array)
+    check(lambda p: head(jax.vmap(eqx.combine(p, rest))(X)), params)
+
+
+STEPS = [
+    lambda h, g, p: jnp.tanh(h),
+    lambda h, g, p: h @ p["u"],
+    lambda h, g, p: h @ p["v"].T,
+    lambda h, g, p: h * p["b"],
+    lambda h, g, p: h + p["b"],
+    lambda h, g, p: h * g,
+    lambda h, g, p: h - g,
+    lambda h, g, p: h / (1 + g**2),
+    lambda h, g, p: jnp.maximum(h, g),
+    lambda h, g, p: jax.nn.softmax(h),
+    lambda h, g, p: h - h.mean(0),
+    lambda h, g, p: jnp.cumsum(h, 1)[::-1],
+    lambda h, g, p: h @ g.T @ X / 4,
+    lambda h, g, p: jnp.concatenate([h[:, :1], g[:, 1:]], 1),
+    lambda h, g, p: h.reshape(3, 4).T,
+    lambda h, g, p: jax.lax.stop_gradient(h) * g,
+    lambda h, g, p: straight_through(h),
+]
+
+
+@sweep("seed", range(8))
+def test_random_compositions(seed, no_fallback):
+    draws = np.random.default_rng(seed).integers(1000, size=(7, 2))
+
+    def loss(p):
+        values = [X @ p["u"]]
+        for step, other in draws:
+            values.append(STEPS[step % len(STEPS)](values[-1], values[other % len(values)], p))
+        return head(values[-1])
+
+    check(loss)
+
+
+@pytest.mark.parametrize("one_vector", [False, True])
+@slow
+def test_a_network_has_far_less_variance(one_vector, strict):
+    params, x = {"u": LARGER[0] / 3, "v": LARGER[1] / 4}, LARGER[2]
+    labels = jax.nn.one_hot(jnp.arange(32) % 3, 3)
+    point, unravel = ravel_pytree(params) if one_vector else (params, lambda p: p)
+
+    def loss(point):
+        p = unravel(point)
+        return optax.softmax_cross_entropy(jax.nn.gelu(x @ p["u"]) @ p["v"], labels).mean()
+
+    plain = jd.hessian_diagonal(loss, point, KEY, num_probes=100)
+    ratio = np.sum(flat(plain.stderr) ** 2) / np.sum(flat(estimate(loss, point, 100).stderr) ** 2)
+    assert ratio > 100
+
+
+def test_a_while_loop_gets_plain_probes():
+    def cube(x):
+        return jax.lax.while_loop(lambda s: s[0] < 2, lambda s: (s[0] + 1, s[1] * x), (0, x))[1]
+
+    assert_close(estimate(cube, 2.0, 2).value, 12)
+
+
+@slow
+def test_odeint(no_fallback):
+    def solved(z):
+        return odeint(lambda y, t, z: -z * y, 2.0, jnp.array([0.0, 1.0]), z)[-1]
+
+    assert_close(estimate(solved, 1.0, 2).value, 2 / np.e, 1e-4)
+
+
+@slow
+def test_simple_losses(strict):
+    params = {"unused": jnp.ones(2), "linear": 1.0, "half": jnp.ones(2, jnp.bfloat16), "step": 1}
+    found = estimate(lambda p: p["linear"] + jnp.sum(p["half"] ** 2).astype(float), params, 2)
+    assert found.value["step"] is None
+    assert_close(found.value, [2, 2, 0, 0, 0])
+    assert_within_errors(estimate(lambda x: x @ M @ x / 2, jnp.zeros(3)), np.diag(M))
+    assert np.isnan(estimate(lambda x: jnp.linalg.norm(x) ** 2, jnp.zeros(3), 2).value).all()
+
+
+@slow
+def test_the_shared_rules(no_fallback):
+    @jax.jit(static_argnums=1)
+    def run(scale, batch_size=None):
+        return estimate(lambda p: scale * attention(p), probes=6, batch_size=batch_size)
+
+    expected = run(1.0)
+    assert_close(run(1.0, 4).value, expected.value, 1e-4)
+    for scale in (1e-12, 1e12):
+        assert_close(flat(run(scale).value) / scale, expected.value, 1e-3)
+        assert_close(flat(run(scale).stderr) / scale, expected.stderr, 1e-3)
+    assert_close(jax.jvp(lambda s: run(s).value, (1.0,), (1.0,))[1], expected.value, 1e-3)
+
+
+@slow
+def test_through_the_optimizer_and_refused_for_a_matvec(no_fallback):
+    loss, estimator = (
+        LOSSES["gelu"],
+        jd.optim.hessian_diagonal_fn(KEY, num_probes=999, method=METHOD),
+    )
+    found, _ = estimator.update(None, estimator.init(P), P, obj_fn=loss)
+    allowed = 5 * flat(estimate(loss, probes=999).stderr)
+    np.testing.assert_array_less(abs(flat(found) - np.diag(dense_hessian(loss, P))), allowed)
+    with pytest.raises(ValueError, match="only in `hessian_diagonal`"):
+        jd.diagonal(lambda v: v, 3, KEY, num_probes=2, method=METHOD)

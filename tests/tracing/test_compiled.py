@@ -1,0 +1,143 @@
+"""Bare calls compile once, are never stale, and hold on to nothing."""
+
+import gc
+import weakref
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse.linalg
+
+import jaxdiag as jd
+from tests.helpers import KEY, M, assert_close, compilations, dense_hessian, matvec_of
+
+X = jnp.array([0.5, -1.0, 2.0])
+
+
+def run(matvec, key=KEY, **options):
+    return jd.diagonal(matvec, 3, key, num_probes=4, **options).value
+
+
+def assert_compiles_once(call):
+    first = call()
+    with compilations() as seen:
+        second = call()
+    assert seen == []
+    np.testing.assert_array_equal(first, second)
+
+
+def test_compilations_are_seen():
+    with compilations() as seen:
+        run(lambda v: 1.2345 * v)
+    assert seen
+
+
+@pytest.mark.parametrize("inside", ["call", "scan", "linear solve"])
+def test_a_jitted_function_that_closes_over_an_array(inside):
+    def matvec_with(d):
+        scale = jax.jit(lambda v: d * v)
+        return {
+            "call": scale,
+            "scan": lambda v: jax.lax.scan(lambda *_: (None, scale(v)), None, length=1)[1][0],
+            "linear solve": lambda v: jax.lax.custom_linear_solve(
+                lambda v: v / d, v, lambda _, v: scale(v)
+            ),
+        }[inside]
+
+    matvec = matvec_with(X)
+    assert_compiles_once(lambda: run(matvec))
+    assert_close(run(matvec_with(2 * X)), 2 * X)
+
+
+def test_each_call_reports_to_its_own_progress():
+    lists = []
+
+    def call():
+        lists.append(seen := [])
+        return run(matvec_of(M), batch_size=2, progress=lambda done, _: seen.append(done))
+
+    assert_compiles_once(call)
+    assert lists == [[2, 4], [2, 4]]
+
+
+def test_each_call_runs_its_own_host_operator():
+    def call(d):
+        return run(jd.as_operator(scipy.sparse.linalg.aslinearoperator(np.diag(d)))[0])
+
+    assert_compiles_once(lambda: call([1.0, 2.0, 3.0]))
+    assert_close(call([4.0, 5.0, 6.0]), [4, 5, 6])
+
+
+def test_an_eager_vmap_and_an_eager_gradient():
+    def curvature(x):
+        return jd.hessian_diagonal(lambda x: jnp.sum(jax.nn.relu(x) ** 3), x, KEY, num_probes=2)
+
+    rows = jnp.stack([X, -X])
+    assert_compiles_once(lambda: jax.vmap(curvature)(rows).value)
+    assert_close(jax.vmap(curvature)(rows).value, 6 * np.maximum(rows, 0))
+    assert_compiles_once(lambda: jax.grad(lambda d: run(lambda v: d * v).sum())(X))
+
+
+def test_an_eager_gradient_follows_this_calls_custom_rule():
+    def slope(factor):
+        same = jax.custom_jvp(lambda x: x)
+        same.defjvp(lambda x, t: (x[0], factor * t[0]))
+        return jax.grad(lambda d: run(lambda v: same(d) * v).sum())(X)
+
+    assert_close([slope(2.0), slope(3.0)], [2, 2, 2, 3, 3, 3])
+
+
+def test_an_edited_numpy_array_is_read_again():
+    d = np.ones(3, np.float32)
+    run(lambda v: d * v)
+    d[0] = 5
+    assert_close(run(lambda v: d * v), [5, 1, 1])
+
+
+def test_a_change_of_random_stream_changes_the_dropout_mask():
+    def loss(x):
+        return jnp.sum(jax.random.bernoulli(KEY, 0.5, x.shape) * x**2)
+
+    found = []
+    for partitionable in (True, False):
+        with jax.threefry_partitionable(partitionable):
+            found.append(jd.hessian_diagonal(loss, jnp.ones(32), KEY, num_probes=2).value)
+            assert_close(found[-1], np.diag(dense_hessian(loss, jnp.ones(32))))
+    assert np.any(found[0] != found[1])
+
+
+def as_argument(data):
+    return jd.hessian_diagonal(lambda x, d: jnp.sum(d * x**2), X, KEY, num_probes=2, args=(data,))
+
+
+def in_a_jitted_function(data):
+    return run(jax.jit(lambda v: data * v))
+
+
+def in_a_custom_rule(data):
+    scale = jax.custom_jvp(lambda v: 2 * v)
+    scale.defjvp(lambda v, t: (2 * v[0], data * t[0]))
+    return run(scale)
+
+
+def in_progress(data):
+    return run(jnp.flip, progress=lambda *_: data)
+
+
+@pytest.mark.parametrize("use", [as_argument, in_a_jitted_function, in_a_custom_rule, in_progress])
+def test_arrays_are_freed_with_no_cache_cleared(use):
+    data = jnp.arange(3.0)
+    reference = weakref.ref(data)
+    jax.block_until_ready(use(data))
+    del data
+    gc.collect()
+    assert reference() is None
+
+
+def test_clearing_jaxs_caches_drops_the_program(caplog):
+    run(jnp.negative)
+    jax.clear_caches()
+    with jax.log_compiles():
+        run(jnp.negative)
+    assert "Compiling jit(jaxdiag)" in caplog.text
