@@ -1,13 +1,15 @@
 """Diagonals of matrices that are known only through their products with vectors."""
 
 from jaxdiag import bounds, optim, plot
-from jaxdiag._curvature.gauss_newton import gauss_newton_diagonal
+from jaxdiag._curvature.gauss_newton import gauss_newton_diagonal, gauss_newton_matvec
 from jaxdiag._curvature.hessian import hessian_diagonal, hessian_matvec
+from jaxdiag._curvature.propagation.local import LocalCurvature
 from jaxdiag._curvature.propagation.method import CurvaturePropagation
 from jaxdiag._estimators.adaptive import adaptive_diagonal
 from jaxdiag._estimators.as_operator import as_operator
 from jaxdiag._estimators.diagonal import diagonal, trace
 from jaxdiag._estimators.gram import gram_diagonal
+from jaxdiag._estimators.spot_check import SpotCheck, spot_check
 from jaxdiag._methods.coloring import Coloring
 from jaxdiag._methods.custom_probes import CustomProbes
 from jaxdiag._methods.exact import Exact
@@ -34,6 +36,7 @@ __all__ = [
     "Exact",
     "FromQuantile",
     "Gaussian",
+    "LocalCurvature",
     "LogNormal",
     "LowRank",
     "Normal",
@@ -41,6 +44,7 @@ __all__ = [
     "Rademacher",
     "Sensitivity",
     "SparseRademacher",
+    "SpotCheck",
     "Triangular",
     "TruncatedNormal",
     "Uniform",
@@ -52,11 +56,13 @@ __all__ = [
     "dgsm_from_samples",
     "diagonal",
     "gauss_newton_diagonal",
+    "gauss_newton_matvec",
     "gram_diagonal",
     "hessian_diagonal",
     "hessian_matvec",
     "merge",
     "optim",
     "plot",
+    "spot_check",
     "trace",
 ]

@@ -66,7 +66,7 @@ def assert_mean(runs, expected, sigmas=4.5, rounding=1e-5):
 
 
 def assert_within_errors(estimate, expected, sigmas=5, rounding=1e-5):
-    allowed = sigmas * flat(estimate.stderr) + rounding * np.abs(expected).max()
+    allowed = sigmas * flat(estimate.stderr).astype(float) + rounding * np.abs(expected).max()
     assert np.isfinite(allowed).all()
     np.testing.assert_array_less(np.abs(flat(estimate.value) - expected), allowed + 1e-300)
 

@@ -6,8 +6,9 @@ from typing import Any
 import jax
 
 from jaxdiag import _checks as checks
-from jaxdiag._curvature.modes import hessian_operator
+from jaxdiag._curvature.modes import check_mode, hessian_operator
 from jaxdiag._curvature.objective import Objective, parameter_space
+from jaxdiag._curvature.propagation.method import Propagating
 from jaxdiag._methods.base import Method, Request, check_method
 from jaxdiag._methods.rademacher import Rademacher
 from jaxdiag._sampling.schedule import Progress, Schedule
@@ -74,6 +75,9 @@ def hessian_diagonal(
     `loss`, `params`, `args`, `has_aux` and `mode` are as in `hessian_matvec`, and the rest as in
     `diagonal`. All probes see the same function, so a dropout key in `args` gives one mask.
 
+    The default, plain probing, is very noisy on a network. There pass `method=LocalCurvature()`,
+    or `CurvaturePropagation()` if the estimate must be unbiased.
+
     >>> def loss(params, x):
     ...     return jnp.sum((params["w"] * x) ** 2)
     >>> params, x = {"w": jnp.ones(2)}, jnp.array([1.0, 3.0])
@@ -85,10 +89,20 @@ def hessian_diagonal(
     space = parameter_space(params)
     request = Request.of(key, num_probes, Schedule(batch_size, axis_name, progress))
     check_method(method)
+    check_mode(mode)
     space = space.varying_like([request.key, request.schedule.device()])
     objective = _objective(loss, space, args, has_aux)
     check_whole("loss", objective.function.program, space, request.key, axis_name)
-    return compiled(lambda: method._estimate(hessian_operator(objective, mode), request))
+    return compiled(lambda: estimate_diagonal(objective, method, mode, request))
+
+
+def estimate_diagonal(
+    objective: Objective, method: Method, mode: str, request: Request
+) -> Estimate:
+    if isinstance(method, Propagating):
+        found = method._average_of_loss(objective, mode, request).run()
+        return method._result(found, objective.space, request)
+    return method._estimate(hessian_operator(objective, mode), request)
 
 
 def _objective(

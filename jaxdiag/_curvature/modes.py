@@ -1,11 +1,11 @@
-"""The four ways to get Hessian-vector products from two derivatives."""
+"""The ways to get Hessian and Jacobian products from the derivatives that a function has."""
 
-import dataclasses
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 
+from jaxdiag import _checks as checks
 from jaxdiag._curvature.objective import Objective
 from jaxdiag._sampling.schedule import Schedule
 from jaxdiag._sampling.stream import Stream
@@ -13,6 +13,7 @@ from jaxdiag._tracing.derivatives import first_that_traces
 from jaxdiag._tracing.sharding import varying_like
 from jaxdiag._vectors import trees
 from jaxdiag._vectors.operator import Operator
+from jaxdiag._vectors.space import Space
 from jaxdiag._vectors.trees import Vector
 
 Product = Callable[[Vector], Vector]
@@ -35,6 +36,12 @@ def _reverse_over_forward(objective: Objective, point: Vector) -> Product:
     return lambda v: jax.grad(_slope(objective, v))(point)
 
 
+def _by_entries(entry: Callable[[Vector], jax.Array], space: Space) -> Vector:
+    """The vector whose entry i is `entry(eᵢ)`."""
+    flat = Stream.of(space.unit_vector, entry, space.size, Schedule()).stack()
+    return space.cast(trees.unflatten(flat, space.shapes))
+
+
 def _forward_over_forward(objective: Objective, point: Vector) -> Product:
     """Costs n passes a product, but is the only order that `while_loop` allows."""
     space = objective.space
@@ -43,8 +50,7 @@ def _forward_over_forward(objective: Objective, point: Vector) -> Product:
         def entry(e: Vector) -> jax.Array:
             return jax.jvp(_slope(objective, v), (point,), (e,))[1]
 
-        flat = Stream.of(space.unit_vector, entry, space.size, Schedule()).stack()
-        return space.cast(trees.unflatten(flat, space.shapes))
+        return _by_entries(entry, space)
 
     return product
 
@@ -57,12 +63,11 @@ _ORDERS = {  # Fastest first.
 }
 
 
-@dataclasses.dataclass(frozen=True)
-class Hessian(Operator):
-    objective: Objective = dataclasses.field(kw_only=True)
+def check_mode(mode: str) -> None:
+    checks.choice("mode", mode, ["auto", *_ORDERS])
 
 
-def hessian_operator(objective: Objective, mode: str) -> Hessian:
+def hessian_operator(objective: Objective, mode: str) -> Operator:
     """The Hessian. Whatever does not depend on the vector is computed here, once."""
     point = objective.space.point()
     order = first_that_traces(
@@ -76,4 +81,46 @@ def hessian_operator(objective: Objective, mode: str) -> Hessian:
     def apply(v: Vector) -> Vector:
         return product([varying_like(x, like) for x, like in zip(v, point, strict=True)])
 
-    return Hessian(objective.space, apply, self_adjoint=True, objective=objective)
+    return Operator(objective.space, apply, self_adjoint=True)
+
+
+Linearized = tuple[Vector, Product, Product]
+"""A function's value, v ↦ Jv, and c ↦ Jᵀc."""
+
+
+def _both_modes(function: Product, space: Space) -> Linearized:
+    value, push = jax.linearize(function, space.point())
+    transpose = jax.linear_transpose(push, space.point())
+    return value, push, lambda c: transpose(c)[0]
+
+
+def _reverse_alone(function: Product, space: Space) -> Linearized:
+    value, pull_back = jax.vjp(function, space.point())
+    transpose = jax.vjp(lambda c: pull_back(c)[0], [jnp.zeros_like(y) for y in value])[1]
+    return value, lambda v: transpose(v)[0], lambda c: pull_back(c)[0]
+
+
+def _forward_alone(function: Product, space: Space) -> Linearized:
+    """Costs n passes a product, but is all that `while_loop` allows."""
+
+    def push(v: Vector) -> Vector:
+        return jax.jvp(function, (space.point(),), (v,))[1]
+
+    def pull(cotangent: Vector) -> Vector:
+        def entry(e: Vector) -> jax.Array:
+            return trees.total([trees.times(c, y) for c, y in zip(cotangent, push(e), strict=True)])
+
+        return _by_entries(entry, space)
+
+    return function(space.point()), push, pull
+
+
+def jacobian_products(function: Product, space: Space, name: str) -> Linearized:
+    """`function` at the point of `space`, linearized in the fastest way that it allows."""
+
+    def attempt(way: Callable[[Product, Space], Linearized]) -> Vector:
+        _, push, pull = way(function, space)
+        return pull(push(space.point()))
+
+    ways = {"both modes": _both_modes, "reverse": _reverse_alone, "forward": _forward_alone}
+    return first_that_traces("auto", ways, attempt, name)(function, space)

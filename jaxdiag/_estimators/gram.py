@@ -1,8 +1,5 @@
 """The diagonal of BBᴴ, from products with B."""
 
-from collections.abc import Callable
-from typing import Any
-
 import jax
 
 from jaxdiag import _checks as checks
@@ -63,18 +60,9 @@ def gram_diagonal(
         once = traced(squares, draw(schedule.first_index()))
         check_whole("factor", once.program, space, key, axis_name)
         _, image = once.output
-        return mean_of_squares(draw, lambda z: once(z)[0], image, count, schedule, "gram_diagonal")
+        found = Average.of(draw, lambda z: Samples(once(z)[0]), count, schedule).run()
+        return from_moments(
+            found, image, law="approximate", source="gram_diagonal", roundoff=image.roundoff
+        )
 
     return compiled(estimate)
-
-
-def mean_of_squares(
-    draw: Callable[[jax.Array], Any],
-    squares: Callable[[Any], Vector],
-    space: Space,
-    count: int,
-    schedule: Schedule,
-    source: str,
-) -> Estimate:
-    found = Average.of(draw, lambda probe: Samples(squares(probe)), count, schedule).run()
-    return from_moments(found, space, law="approximate", source=source, roundoff=space.roundoff)

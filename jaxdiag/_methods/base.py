@@ -89,19 +89,7 @@ class Method(abc.ABC):
         )
 
 
-class Averaging(Method):
-    """The mean of independent samples, each of which costs one product."""
-
-    @abc.abstractmethod
-    def _average(
-        self, operator: Operator, request: Request, max_batch: int = MAX_BATCH
-    ) -> Average: ...
-
-    def _estimate(self, operator: Operator, request: Request) -> Estimate:
-        return self._result(self._average(operator, request).run(), operator.space, request)
-
-
-class Probing(Averaging):
+class Probing(Method):
     """The mean of conj(z)∘Az over independent probes z."""
 
     @abc.abstractmethod
@@ -121,6 +109,9 @@ class Probing(Averaging):
         return Average.of(
             draw, measure, request.budget(self), request.schedule, max_batch=max_batch
         )
+
+    def _estimate(self, operator: Operator, request: Request) -> Estimate:
+        return self._result(self._average(operator, request).run(), operator.space, request)
 
 
 def check_method(method: object) -> Method:

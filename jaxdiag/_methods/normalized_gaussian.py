@@ -4,7 +4,6 @@ import dataclasses
 import math
 
 import jax
-import jax.numpy as jnp
 
 from jaxdiag._methods.base import Probing, Request
 from jaxdiag._sampling import probes
@@ -55,11 +54,5 @@ def _summed(found: Moments) -> Moments:
 
     Entries i and j covary through Aᵢⱼ·Aⱼᵢ alone, so symmetric matrices attain that.
     """
-    errors = found.stderr()
-    largest = trees.total([jnp.max(error, initial=0) for error in errors])
-    unit, inverse = norms.unit_and_inverse(largest)
-    squares = trees.total(
-        [norms.relative_square(trees.widen(error, unit), inverse) for error in errors]
-    )
-    stderr = math.sqrt(2) * unit * norms.root(squares)
+    stderr = math.sqrt(2) * norms.vector_norm(found.stderr())
     return Moments.from_stderr(found.count, [trees.total(found.mean)], [stderr], None)

@@ -1,6 +1,7 @@
 """The running moments of a stream of samples."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -12,15 +13,17 @@ from jaxdiag._sampling.stream import MAX_BATCH, Stream
 from jaxdiag._statistics import moments
 from jaxdiag._statistics.moments import Moments, Samples
 from jaxdiag._tracing.buffers import zeros_like_result
-from jaxdiag._tracing.programs import traced
-from jaxdiag._vectors.trees import Index
+from jaxdiag._tracing.convolutions import with_fast_convolutions
+from jaxdiag._tracing.hoisting import hoisted
+from jaxdiag._tracing.programs import Traced, traced
+from jaxdiag._vectors.trees import Index, PyTree
 
 Drawn = TypeVar("Drawn")
 
 
 @dataclasses.dataclass(frozen=True)
 class Average:
-    """The moments of a stream of packed `Samples`.
+    """The moments of a stream of samples.
 
     `run` gives them in one go. A loop that looks at them on the way uses `start`, `advance` and
     `read`; the state that those pass around is packed, and is this device's alone.
@@ -28,6 +31,7 @@ class Average:
 
     stream: Stream
     packing: Packing
+    summarize: Callable[[PyTree], Moments] = moments.summarize  # Of one of the stream's batches.
 
     @classmethod
     def of(
@@ -49,16 +53,47 @@ class Average:
 
         return cls(Stream.of(draw, packed, count, schedule, max_batch=max_batch), packing)
 
+    @classmethod
+    def of_batches(
+        cls,
+        summarize: Callable[[jax.Array], Moments],
+        count: int,
+        batch_size: int,
+        schedule: Schedule,
+    ) -> "Average":
+        """The average of samples that are made, and summarized, many together.
+
+        `summarize(indices)` is traced once for each size of batch. All in it that does not depend
+        on the indices is computed only once.
+        """
+        size = min(batch_size, schedule.share(count))
+
+        @functools.cache
+        def for_size(size: int) -> Traced[Moments]:
+            once = traced(summarize, schedule.indices(0, size))
+            fast = with_fast_convolutions(once)
+            return once if fast is once else traced(fast, schedule.indices(0, size))
+
+        usual = for_size(size) if count == size else hoisted(for_size(size))
+        packing = packing_for(for_size(size).output.mean, batch_size=1)
+
+        def make(indices: jax.Array) -> Moments:
+            found = (usual if len(indices) == size else for_size(len(indices)))(indices)
+            return found._replace(mean=packing.pack(found.mean), spread=packing.pack(found.spread))
+
+        return cls(Stream(make, count, size, schedule), packing, lambda found: found)
+
     def run(self, first: Index = 0, count: int | None = None) -> Moments:
         """The moments of every sample, or of the `count` samples from `first`."""
-        return self.read(self.stream.fold(_absorb, self.start(), first, count))
+        return self.read(self.stream.fold(self._absorb, self.start(), first, count))
 
     def start(self) -> Moments:
-        return zeros_like_result(lambda: moments.summarize(self.stream.batch(0, 1)))
+        stream = self.stream
+        return zeros_like_result(lambda: self.summarize(stream.batch(0, stream.batch_size)))
 
     def advance(self, state: Moments, start: jax.Array, stop: jax.Array) -> Moments:
         """Takes in the samples from `start` up to `stop`."""
-        return self.stream.fold_between(_absorb, state, start, stop)
+        return self.stream.fold_between(self._absorb, state, start, stop)
 
     def read(self, state: Moments) -> Moments:
         """The moments of every device's samples, one for each leaf of a sample."""
@@ -69,6 +104,5 @@ class Average:
             weight=None if pooled.weight is None else self.packing.unpack(pooled.weight),
         )
 
-
-def _absorb(state: Moments, batch: Samples, _: Index) -> Moments:
-    return moments.merge([state, moments.summarize(batch)])
+    def _absorb(self, state: Moments, batch: PyTree, _: Index) -> Moments:
+        return moments.merge([state, self.summarize(batch)])

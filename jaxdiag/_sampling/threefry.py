@@ -8,6 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxdiag import _checks as checks
+from jaxdiag._vectors.trees import Index
+
 _PARITY = np.uint32(0x1BD11BDA)
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 
@@ -24,6 +27,12 @@ def block(key: jax.Array, high: jax.Array, low: jax.Array) -> tuple[jax.Array, j
         a = a + schedule[(group + 1) % 3]
         b = b + (schedule[(group + 2) % 3] + (group + 1))
     return a, b
+
+
+def subkey(key: jax.Array, first: Index, second: Index) -> jax.Array:
+    """An independent key for each pair of numbers. Its counters are none that a sample has."""
+    high = ~jnp.asarray(first).astype(jnp.uint32)
+    return checks.from_key_data(jnp.stack(block(key, high, jnp.asarray(second).astype(jnp.uint32))))
 
 
 def words(key: jax.Array, index: jax.Array, numbers: jax.Array) -> jax.Array:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import warnings
 from typing import Any
 
 import jax
@@ -31,7 +32,8 @@ class Estimate:
 
     Attributes:
         value: The estimate, shaped like the operator's vectors, in float32 or wider.
-        stderr: Its standard error. Real, and `inf` where unknown, as after one probe.
+        stderr: Its standard error. Real, and `inf` where unknown, as after one probe. It
+            does not count the bias of `LocalCurvature`.
         num_probes: How many vectors the operator or its adjoint was applied to.
         converged: Whether the tolerance was met; None if none was given.
     """
@@ -63,7 +65,8 @@ class Estimate:
 
         They are proven for diagonals from `Rademacher`, `NormalizedGaussian` and `Exact`. All
         others get Student's interval, which is approximate; `proven` tells which. Too few probes
-        give infinite bounds. For complex values, `low` and `high` are corners of a rectangle.
+        give infinite bounds, and so does `LocalCurvature`, whose bias is unknown. For
+        complex values, `low` and `high` are corners of a rectangle.
 
         Args:
             delta: The probability of a miss.
@@ -76,6 +79,13 @@ class Estimate:
         (True, True)
         """
         delta = checks.probability("delta", delta)
+        if self._law == "biased":
+            warnings.warn(
+                f"{self._source} has a bias that its samples cannot show, so its interval is "
+                "unbounded. `stderr` is the sampling error alone; `spot_check` measures the true "
+                "error.",
+                stacklevel=2,
+            )
         return around(self.value, self._half_widths(delta, simultaneous))
 
     def _half_widths(self, delta: Scalar, simultaneous: bool) -> Vector:

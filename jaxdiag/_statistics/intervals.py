@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxdiag._statistics.quantiles import sign_sum_quantile, student_quantile
 from jaxdiag._vectors.trees import PyTree, Scalar, Vector, is_complex
 
-Law: TypeAlias = Literal["signs", "normal", "exact", "sparse", "approximate"]
+Law: TypeAlias = Literal["signs", "normal", "exact", "sparse", "approximate", "biased"]
 """What is known of the errors, which decides the interval."""
 
 
@@ -54,6 +54,8 @@ def half_widths(
 
 def _critical_value(law: Law, delta: jax.Array, n: jax.Array) -> jax.Array:
     """The multiple of its standard error that a mean of n samples misses by with probability δ."""
+    if law == "biased":
+        return jnp.full_like(n, jnp.inf)
     if law != "signs":
         return student_quantile(delta, n - 1)
     # The samples' errors e are symmetric about 0, so |Σe| ≤ q·‖e‖; solve that for the mean.

@@ -9,6 +9,10 @@ import functools
 import jax
 import jax.numpy as jnp
 
+from jaxdiag._tracing.sharding import varying_like
+from jaxdiag._vectors import trees
+from jaxdiag._vectors.trees import Vector
+
 _UNROLLED = 4  # Up to this many terms are added one by one, so that they fuse with their makers.
 
 
@@ -59,3 +63,26 @@ def batch_norm(x: jax.Array) -> jax.Array:
         return hypot(*(x[i] for i in range(len(x))))
     unit, inverse = unit_and_inverse(batch_sum(jnp.abs(x)))
     return unit * root(batch_sum(relative_square(jnp.abs(x), inverse[None])))
+
+
+def vector_norm(leaves: Vector) -> jax.Array:
+    """The 2-norm of every entry together."""
+    sizes = [jnp.abs(trees.widen(leaf, *leaves)) for leaf in leaves]
+    unit, inverse = unit_and_inverse(trees.total([size.max(initial=0) for size in sizes]))
+    return unit * root(trees.total([relative_square(size, inverse) for size in sizes]))
+
+
+@jax.custom_jvp
+def growth(x: jax.Array) -> jax.Array:
+    """1, with the derivative of log ‖x‖: a factor for what is held fixed but should scale with x."""
+    return varying_like(jnp.ones((), trees.real_dtype(x.dtype)), x)
+
+
+@growth.defjvp
+def _(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
+    finite = jnp.isfinite(primals[0])
+    x = jax.lax.stop_gradient(jnp.where(finite, primals[0], 0))
+    length = vector_norm([x])
+    inverse = 1 / jnp.where(length > 0, length, 1)
+    change = jnp.sum(trees.scaled(x, inverse).conj() * jnp.where(finite, tangents[0], 0)).real
+    return growth(primals[0]), change * inverse

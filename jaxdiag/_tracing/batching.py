@@ -14,15 +14,23 @@ _ACCELERATOR_BYTES = 256 * 2**20
 Atom = core.Var | core.Literal
 
 
+def batch_bytes() -> int:
+    """The memory that a batch should stay within."""
+    return _CPU_BYTES if jax.default_backend() == "cpu" else _ACCELERATOR_BYTES
+
+
 def default_batch_size(program: core.ClosedJaxpr, count: int, limit: int) -> int:
     """A size for which a batch of `program`'s intermediates stays in cache."""
-    budget = _CPU_BYTES if jax.default_backend() == "cpu" else _ACCELERATOR_BYTES
     # A large constant, such as a dense matrix, is read once a batch: widen to amortize it.
     operands = [atom for eqn in programs.equations(program) for atom in eqn.invars]
-    budget = max([budget, *(_bytes([atom]) // 2 for atom in operands)])
+    budget = max([batch_bytes(), *(_bytes([atom]) // 2 for atom in operands)])
     fits = budget // max(_peak_bytes(program.jaxpr, list(program.jaxpr.invars)), 1)
-    size = min(limit, count, 1 << max(fits.bit_length() - 1, 0))
-    # A size that divides the count spares compiling a second, shorter batch.
+    return even_size(count, min(limit, 1 << max(fits.bit_length() - 1, 0)))
+
+
+def even_size(count: int, limit: int) -> int:
+    """A batch size near `limit`. One that divides the count spares compiling a shorter batch."""
+    size = max(min(limit, count), 1)
     return next((n for n in range(size, size // 2, -1) if count % n == 0), size)
 
 

@@ -1,7 +1,8 @@
 """Finding an order of differentiation that a function supports."""
 
+import contextlib
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import TypeVar
 
 from jax.extend import core
@@ -18,6 +19,22 @@ Result = TypeVar("Result")
 
 REFUSALS = (NotImplementedError, TypeError, ValueError)
 """What JAX raises when it cannot differentiate a function in some way."""
+
+
+class NotReversible(Exception):
+    """Reverse mode cannot pass through an operation of the user's function."""
+
+
+@contextlib.contextmanager
+def explained(operation: str) -> Iterator[None]:
+    """For a block that does nothing but differentiate the user's `operation` in reverse."""
+    try:
+        yield
+    except REFUSALS as error:
+        reason = str(error).splitlines()[0][:200]
+        raise NotReversible(
+            f"reverse mode cannot pass through its `{operation}` ({reason})"
+        ) from error
 
 
 def check_compiles(program: core.ClosedJaxpr) -> None:

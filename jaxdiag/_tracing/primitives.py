@@ -17,8 +17,16 @@ class Trait(enum.Flag):
     """It is linear in each of its two operands while the other is fixed."""
     CONTRACTS = enum.auto()
     """It is a product that sums over entries, as a network's layers do."""
-    KEEPS_ORDER = enum.auto()
-    """Entry k of an operand that has the result's size reaches only entry k of the result."""
+    ENTRYWISE = enum.auto()
+    """Each entry of its result comes from the same entry of its operands, which broadcast."""
+    REDUCES = enum.auto()
+    """It removes the axes that its `axes` parameter lists by position."""
+    WINDOWED = enum.auto()
+    """It works on sliding windows."""
+    CUMULATIVE = enum.auto()
+    """It works along the one axis that its `axis` parameter names."""
+    NO_DERIVATIVE = enum.auto()
+    """Its derivative is zero wherever it has one."""
     MOVES = enum.auto()
     """It only relocates, copies or converts entries."""
     SLICES = enum.auto()
@@ -40,24 +48,34 @@ class Trait(enum.Flag):
 
 
 _TABLE = {
-    Trait.LINEAR | Trait.KEEPS_ORDER | Trait.MOVES: """
-        broadcast_in_dim convert_element_type copy name pvary reshape reshard sharding_constraint
-        squeeze""",
-    Trait.LINEAR | Trait.KEEPS_ORDER: "add add_any neg select_n sub",
-    Trait.LINEAR | Trait.MOVES: "concatenate rev stack tile transpose",
+    Trait.LINEAR | Trait.MOVES | Trait.ENTRYWISE: """
+        convert_element_type copy name pvary reshard sharding_constraint CheckpointName""",
+    Trait.LINEAR
+    | Trait.MOVES: "broadcast_in_dim concatenate reshape rev squeeze stack tile transpose",
     Trait.LINEAR | Trait.MOVES | Trait.SLICES: "slice split unstack",
-    Trait.LINEAR: """
-        abs clamp cumsum dynamic_slice dynamic_update_slice gather max min pad reduce_max
-        reduce_min reduce_sum reduce_window_max reduce_window_sum scatter-add""",
-    Trait.PRODUCT | Trait.KEEPS_ORDER: "mul",
+    Trait.LINEAR
+    | Trait.ENTRYWISE: "abs add add_any clamp max min neg reduce_precision select_n sub",
+    Trait.LINEAR | Trait.REDUCES: "reduce_max reduce_min reduce_sum",
+    Trait.LINEAR | Trait.REDUCES | Trait.COLLECTIVE: "pmax pmin psum psum_invariant",
+    Trait.LINEAR | Trait.WINDOWED: """
+        reduce_window_max reduce_window_min reduce_window_sum select_and_gather_add
+        select_and_scatter_add""",
+    Trait.LINEAR | Trait.CUMULATIVE: "cummax cummin cumsum",
+    Trait.LINEAR: "dynamic_slice dynamic_update_slice gather pad scatter-add",
+    Trait.PRODUCT | Trait.ENTRYWISE: "mul",
     Trait.PRODUCT | Trait.CONTRACTS: "conv_general_dilated dot_general",
-    Trait.KEEPS_ORDER: "div",
+    Trait.ENTRYWISE: """
+        acos acosh and asin asinh atan atan2 atanh cbrt complex conj cos cosh digamma div eq erf
+        erf_inv erfc exp exp2 expm1 ge gt imag integer_pow is_finite le lgamma log log1p logistic lt
+        ne not or pow real rem rsqrt sin sinh sqrt square tan tanh""",
+    Trait.ENTRYWISE | Trait.NO_DERIVATIVE: "ceil floor round sign stop_gradient",
+    Trait.CUMULATIVE: "cumlogsumexp cumprod",
     Trait.CALL: "closed_call eval_jaxpr jit",
     Trait.CUSTOM_RULE: "custom_jvp_call custom_vjp_call custom_vmap_call",
     Trait.FORWARD_STUB: "call_hi_primitive_linearized custom_lin",
     Trait.COLLECTIVE: """
-        all_gather all_gather_invariant all_gather_reduced all_to_all pmax pmin ppermute psum
-        psum_invariant ragged_all_to_all reduce_scatter unreduced_psum unreduced_reduce_scatter""",
+        all_gather all_gather_invariant all_gather_reduced all_to_all ppermute ragged_all_to_all
+        reduce_scatter unreduced_psum unreduced_reduce_scatter""",
     Trait.CALLBACK: "io_callback pure_callback",
     Trait.CALLBACK | Trait.PRINTS: "debug_callback",
     Trait.PRINTS: "debug_print",

@@ -87,6 +87,13 @@ def bind(eqn: core.JaxprEqn, operands: Sequence[Any], **changes: Any) -> list[An
     return list(result) if eqn.primitive.multiple_results else [result]
 
 
+def bind_unsharded(eqn: core.JaxprEqn, operands: Sequence[Any]) -> list[Any]:
+    """`bind`, for operands whose sharding is left to the compiler."""
+    unsharded = dict.fromkeys(eqn.params.keys() & {"sharding", "out_sharding"})
+    result = eqn.primitive.bind(*operands, **eqn.primitive.get_bind_params(eqn.params | unsharded))
+    return list(result) if eqn.primitive.multiple_results else [result]
+
+
 def scan_counts(eqn: core.JaxprEqn) -> tuple[int, int]:
     """How many of a scan's operands are constants, and how many after those are carried."""
     if "num_consts" in eqn.params:

@@ -1,6 +1,6 @@
 """Control over which devices hold a value."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import TypeAlias, TypeVar
 
 import jax
@@ -80,7 +80,23 @@ def numbered(shape: tuple[int, ...], dtype: DTypeLike) -> jax.Array:
     return total
 
 
-def replicated(x: jax.Array) -> jax.Array:
-    """`x`, whole on every device of the explicit mesh axes that it is split over."""
-    sharding = jax.typeof(x).sharding
-    return jax.sharding.reshard(x, sharding.update(spec=jax.P())) if any(sharding.spec) else x
+def with_automatic_axes(
+    function: Callable[[Tree], jax.Array], like: jax.Array, leading: int
+) -> Callable[[Tree], jax.Array]:
+    """`function`, with its inner shardings left to the compiler.
+
+    Its result is sharded as `like` is, after `leading` further axes.
+    """
+
+    def call(argument: Tree) -> jax.Array:
+        meshes = [jax.typeof(x).sharding.mesh for x in jax.tree.leaves((like, argument))]
+        mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
+        if mesh is None:
+            return function(argument)
+        spec = jax.P(*[None] * leading, *jax.typeof(like).sharding.spec)
+        result = jax.NamedSharding(mesh, spec)
+        return jax.sharding.auto_axes(function, axes=mesh.explicit_axes, out_sharding=result)(
+            argument
+        )
+
+    return call

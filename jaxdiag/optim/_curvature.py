@@ -8,9 +8,12 @@ import jax
 import jax.numpy as jnp
 
 from jaxdiag import _checks as checks
+from jaxdiag._curvature.hessian import estimate_diagonal
 from jaxdiag._curvature.modes import hessian_operator
 from jaxdiag._curvature.objective import Objective, parameter_space
-from jaxdiag._methods.base import Averaging, Method, Request, check_method
+from jaxdiag._curvature.propagation.method import Propagating
+from jaxdiag._methods.base import Method, Probing, Request, check_method
+from jaxdiag._sampling.average import Average
 from jaxdiag._sampling.schedule import Schedule
 from jaxdiag._tracing.compiled import compiled
 from jaxdiag._tracing.sharding import (
@@ -106,20 +109,25 @@ class HessianSettings:
         _warn_if_split(objective, key)
 
         def estimate() -> Vector:
-            operator = hessian_operator(objective, "auto")
             if isinstance(self.num_probes, int):
                 count = self.num_probes if self.method._needs_budget else None
-                return self.method._estimate(operator, Request(key, count, Schedule())).value
-            if not isinstance(self.method, Averaging):
-                raise TypeError(
-                    f"{type(self.method).__name__} needs `num_probes` at compile time. With "
-                    '`optax.inject_hyperparams`, add `static_args=["num_probes"]`.'
-                )
-            average = self.method._average(operator, Request(key, 1, Schedule()))
+                request = Request(key, count, Schedule())
+                return estimate_diagonal(objective, self.method, "auto", request).value
+            average = self._open_ended_average(objective, Request(key, 1, Schedule()))
             stop = jnp.asarray(self.num_probes, jnp.int32)
             return average.read(average.advance(average.start(), jnp.int32(0), stop)).mean
 
         return over_replicas(compiled(estimate), self.axis_name)
+
+    def _open_ended_average(self, objective: Objective, request: Request) -> Average:
+        if isinstance(self.method, Propagating):
+            return self.method._average_of_loss(objective, "auto", request)
+        if isinstance(self.method, Probing):
+            return self.method._average(hessian_operator(objective, "auto"), request)
+        raise TypeError(
+            f"{type(self.method).__name__} needs `num_probes` at compile time. With "
+            '`optax.inject_hyperparams`, add `static_args=["num_probes"]`.'
+        )
 
 
 def _warn_if_split(objective: Objective, key: jax.Array) -> None:

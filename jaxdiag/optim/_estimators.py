@@ -10,8 +10,8 @@ from jax.typing import ArrayLike
 
 from jaxdiag import _checks as checks
 from jaxdiag._curvature.gauss_newton import gauss_newton_diagonal
-from jaxdiag._curvature.loss_roots import loss_root
 from jaxdiag._curvature.objective import parameter_space
+from jaxdiag._curvature.output_losses import output_loss
 from jaxdiag._methods.base import Method
 from jaxdiag._methods.rademacher import Rademacher
 from jaxdiag._tracing.sharding import AxisName, num_devices
@@ -44,7 +44,8 @@ def hessian_diagonal_fn(
     Args:
         key: A PRNG key.
         num_probes: Products for each estimate.
-        method: The estimator. `CurvaturePropagation()` is far less noisy on networks.
+        method: The estimator. On networks, `LocalCurvature()` and `CurvaturePropagation()` are far
+            less noisy.
         axis_name: Inside `jax.shard_map`, the mesh axis of data-parallel replicas. Each then gets
             the estimate for the mean of their losses.
 
@@ -85,7 +86,7 @@ def gauss_newton_diagonal_fn(
     """
     checks.function("model", model)
     checks.count("num_probes", num_probes)
-    loss_root(loss)
+    output_loss(loss)
 
     def estimate(
         key: jax.Array,

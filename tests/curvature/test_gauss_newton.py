@@ -6,6 +6,7 @@ import pytest
 from jax.flatten_util import ravel_pytree
 
 import jaxdiag as jd
+from tests.curvature.networks import STEPS, TOKENS, P, attend, random_function, scanned
 from tests.helpers import (
     KEY,
     assert_close,
@@ -79,11 +80,29 @@ MODELS = {
     "scan": (lambda p, x: jax.lax.scan(lambda h, _: (mlp(p, h), 0), x, length=2)[0], PARAMS),
     "one row of a table": (lambda p, x: jnp.sin(p[(x > 0).sum()]), normal(5, 3)),
     "clipped": (lambda p, x: p.at[(x > 0) * jnp.arange(3, 6)].get(mode="clip")[:, 1], normal(4, 3)),
+    "uint8 tokens": (
+        lambda p, x: jnp.take(p, (250 * (x > 0)).astype(jnp.uint8), 0, mode="clip").sum(0),
+        normal(300, 3),
+    ),
+    "tied table": (lambda p, x: jnp.tanh(p[(x > 0) * jnp.arange(3)].sum(0)) @ p.T, normal(3, 4)),
+    "stacked": (
+        lambda p, x: scanned(jax.checkpoint(lambda h, w: jnp.tanh(h @ w)), x, p),
+        normal(2, 3, 3),
+    ),
+    "stacked attention": (lambda p, x: scanned(attend, x * TOKENS[0], p)[0], normal(2, 3, 3)),
+    "long recurrence": (lambda p, x: scanned(lambda h, _: mlp(p, h) / 4, x, length=20), PARAMS),
+    "cond": (lambda p, x: jax.lax.cond(x[0] > 0, mlp, lambda p, x: x * p["b"][1:], p, x), PARAMS),
+    "normalized weights": (
+        lambda p, x: mlp(p | {"w": p["w"] / jnp.linalg.norm(p["w"])}, x),
+        PARAMS,
+    ),
+    "sorted": (lambda p, x: jnp.sort(x @ p["w"]) @ p["v"], PARAMS),
+    "solved": (lambda p, x: jnp.linalg.solve(3 * jnp.eye(3) + p["v"][1:], mlp(p, x)), PARAMS),
     "table": (lambda p, x: jnp.sin(p[(x > 0) * jnp.arange(3)].sum(0)), normal(40, 3)),
 }
 
 
-@sweep("name", MODELS, quick=["dense", "table"])
+@sweep("name", MODELS, quick=["dense", "tied table", "stacked attention", "normalized weights"])
 def test_models_against_the_dense_matrix(name):
     model, params = MODELS[name]
     truth = dense(model, cross_entropy, params, BATCH)
@@ -95,6 +114,13 @@ def test_models_against_the_dense_matrix(name):
     assert values.min() >= 0
     assert_mean(values, truth)
     assert_mean(flat_rows(runs.stderr) ** 2 - (values - truth) ** 2 + truth**2, truth**2)
+
+
+@sweep("seed", range(16))
+def test_random_compositions(seed):
+    model = random_function(seed, STEPS)
+    truth = dense(model, cross_entropy, P, BATCH)
+    assert_close(exact(model, SOFTMAX, P, BATCH, batch_size=3 + seed % 3).value, truth, 1e-4)
 
 
 LOSSES = {

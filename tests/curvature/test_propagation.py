@@ -9,7 +9,21 @@ from jax.experimental.ode import odeint
 from jax.flatten_util import ravel_pytree
 
 import jaxdiag as jd
-from jaxdiag._curvature.propagation import method as implementation
+from tests.curvature.networks import (
+    LABELS,
+    MIXING_STEPS,
+    STEPS,
+    TOKENS,
+    P,
+    X,
+    attend,
+    clipped_gradient,
+    head,
+    normal,
+    random_function,
+    scanned,
+    straight_through,
+)
 from tests.helpers import (
     KEY,
     M,
@@ -21,22 +35,11 @@ from tests.helpers import (
     sweep,
 )
 
+pytestmark = pytest.mark.filterwarnings("error:.*falls back")
+
 METHOD = jd.CurvaturePropagation()
-RNG = np.random.default_rng(0)
-
-
-def normal(*shape):
-    return jnp.asarray(RNG.normal(size=shape) * 0.7, jnp.float32)
-
-
-X, LABELS = normal(4, 3), jnp.array([0, 2, 1, 2])
 WIDE = normal(3, 40)
 LARGER = normal(16, 32), normal(32, 3), normal(32, 16)
-P = {"u": normal(3, 3), "v": normal(3, 3), "b": normal(3)}
-
-
-def head(logits):
-    return optax.softmax_cross_entropy_with_integer_labels(logits, LABELS).mean()
 
 
 def around(middle):
@@ -47,30 +50,10 @@ def estimate(loss, params=P, probes=20_000, **options):
     return jd.hessian_diagonal(loss, params, KEY, num_probes=probes, method=METHOD, **options)
 
 
-@pytest.fixture
-def no_fallback(monkeypatch):
-    monkeypatch.setattr(implementation, "Rademacher", None)
-
-
 def check(loss, params=P):
-    assert_within_errors(estimate(loss, params), np.diag(dense_hessian(loss, params)))
-
-
-@jax.custom_jvp
-def straight_through(x):
-    return jnp.sin(x)
-
-
-# The rule's slope is not the derivative of the value that it returns.
-straight_through.defjvp(lambda x, t: (jnp.sin(x[0]), t[0] * (1 + x[0] ** 2)))
-
-
-@jax.custom_vjp
-def clipped_gradient(x):
-    return x
-
-
-clipped_gradient.defvjp(lambda x: (x, None), lambda _, g: (jnp.clip(g, -0.05, 0.05),))
+    expected = np.diag(dense_hessian(loss, params))
+    assert expected.any()
+    assert_within_errors(estimate(loss, params), expected)
 
 
 def recurrence(p):
@@ -81,6 +64,10 @@ def attention(p):
     h = jnp.tanh(jnp.stack([X, X**2], 1) + p["b"])
     weights = jax.nn.softmax(jnp.einsum("btd,bsd->bts", h @ p["u"], h))
     return head((weights @ h @ p["v"]).mean(1))
+
+
+def residual_layer(h, w):
+    return h + jax.nn.gelu(jax.nn.standardize(h, epsilon=0.1) @ w)
 
 
 def embedding(p):
@@ -108,11 +95,43 @@ LOSSES = {
     "scan": recurrence,
     "attention": attention,
     "embedding": embedding,
+    "stacked layers": lambda p: head(scanned(jax.checkpoint(residual_layer), X, p["stack"])),
+    "stacked and decayed": lambda p: LOSSES["stacked layers"](p) + optax.tree.norm(p),
+    "stack scanned twice": lambda p: head(
+        scanned(residual_layer, scanned(residual_layer, X, p["stack"]), p["stack"])
+    ),
+    "stack by index": lambda p: head(
+        jax.lax.fori_loop(0, 2, lambda i, h: residual_layer(h, p["stack"][i]), X)
+    ),
+    "recurrence in a stack": lambda p: head(
+        scanned(lambda h, w: scanned(lambda h, _: jnp.tanh(h @ w), h, length=2), X, p["stack"])
+    ),
+    "stack in a recurrence": lambda p: head(
+        scanned(lambda h, _: scanned(residual_layer, h, p["stack"]) / 2, X, length=2)
+    ),
+    "long recurrence": lambda p: head(
+        scanned(lambda h, _: jnp.tanh(h @ p["u"] * p["b"] + X), 0 * X, length=12)
+    ),
+    "scanned attention": lambda p: head(scanned(attend, TOKENS, p["stack"]).mean(1) @ p["v"]),
+    "weights as the carry": lambda p: head(
+        X @ scanned(lambda w, _: jnp.sin(w) + p["v"], p["u"], length=2)
+    ),
+    "mapped examples": lambda p: head(jax.lax.map(lambda x: jnp.tanh(x @ p["u"]), X)),
+    "transposed sum": lambda p: jnp.sin((h := X[:3] @ p["u"]) + h.T).sum(),
+    "product of weights": lambda p: head(X @ (p["u"] @ p["u"] + p["v"] * p["u"])),
+    "overlapping slices": lambda p: head(jnp.tanh(X @ p["u"][:, :2]) @ p["u"][1:]),
+    "joined weights": lambda p: head(
+        scanned(lambda h, _: jax.nn.glu(h @ jnp.hstack([p["u"], p["v"]])), X, length=2)
+    ),
+    "complex layers": lambda p: head(
+        jnp.real(jnp.fft.fft(jnp.tanh(X @ p["u"])) @ (p["v"] + 1j * p["u"])) / 2
+    ),
+    "batch norm": around(lambda h: jnp.tanh(jax.nn.standardize(h, 0))),
 }
 
 
-@sweep("name", LOSSES, quick=["attention", "custom_vjp"])
-def test_against_the_dense_hessian(name, no_fallback):
+@sweep("name", LOSSES, quick=["scanned attention", "custom_vjp", "long recurrence", "cond"])
+def test_against_the_dense_hessian(name):
     check(LOSSES[name])
 
 
@@ -129,7 +148,7 @@ class Normalized(nn.Module):
 
 @pytest.mark.parametrize("batch_norm", [False, True])
 @slow
-def test_flax_with_norms_and_dropout(batch_norm, no_fallback):
+def test_flax_with_norms_and_dropout(batch_norm):
     model = Normalized(batch_norm)
     variables = jax.jit(model.init)(KEY, X)
 
@@ -140,49 +159,21 @@ def test_flax_with_norms_and_dropout(batch_norm, no_fallback):
 
 
 @slow
-def test_one_flat_vector(no_fallback):
+def test_one_flat_vector():
     point, unravel = ravel_pytree(P)
     check(lambda point: LOSSES["gelu"](unravel(point)), point)
 
 
 @slow
-def test_equinox(no_fallback):
+def test_equinox():
     params, rest = eqx.partition(eqx.nn.MLP(3, 3, 4, 2, jax.nn.softplus, key=KEY), eqx.is_array)
     check(lambda p: head(jax.vmap(eqx.combine(p, rest))(X)), params)
 
 
-STEPS = [
-    lambda h, g, p: jnp.tanh(h),
-    lambda h, g, p: h @ p["u"],
-    lambda h, g, p: h @ p["v"].T,
-    lambda h, g, p: h * p["b"],
-    lambda h, g, p: h + p["b"],
-    lambda h, g, p: h * g,
-    lambda h, g, p: h - g,
-    lambda h, g, p: h / (1 + g**2),
-    lambda h, g, p: jnp.maximum(h, g),
-    lambda h, g, p: jax.nn.softmax(h),
-    lambda h, g, p: h - h.mean(0),
-    lambda h, g, p: jnp.cumsum(h, 1)[::-1],
-    lambda h, g, p: h @ g.T @ X / 4,
-    lambda h, g, p: jnp.concatenate([h[:, :1], g[:, 1:]], 1),
-    lambda h, g, p: h.reshape(3, 4).T,
-    lambda h, g, p: jax.lax.stop_gradient(h) * g,
-    lambda h, g, p: straight_through(h),
-]
-
-
-@sweep("seed", range(8))
-def test_random_compositions(seed, no_fallback):
-    draws = np.random.default_rng(seed).integers(1000, size=(7, 2))
-
-    def loss(p):
-        values = [X @ p["u"]]
-        for step, other in draws:
-            values.append(STEPS[step % len(STEPS)](values[-1], values[other % len(values)], p))
-        return head(values[-1])
-
-    check(loss)
+@sweep("seed", range(24))
+def test_random_compositions(seed):
+    function = random_function(seed, STEPS + MIXING_STEPS)
+    check(lambda p: head(function(p, X)))
 
 
 @pytest.mark.parametrize("one_vector", [False, True])
@@ -205,11 +196,12 @@ def test_a_while_loop_gets_plain_probes():
     def cube(x):
         return jax.lax.while_loop(lambda s: s[0] < 2, lambda s: (s[0] + 1, s[1] * x), (0, x))[1]
 
-    assert_close(estimate(cube, 2.0, 2).value, 12)
+    with pytest.warns(UserWarning, match="cannot pass through its `while`.*Rademacher"):
+        assert_close(estimate(cube, 2.0, 2).value, 12)
 
 
 @slow
-def test_odeint(no_fallback):
+def test_odeint():
     def solved(z):
         return odeint(lambda y, t, z: -z * y, 2.0, jnp.array([0.0, 1.0]), z)[-1]
 
@@ -227,7 +219,7 @@ def test_simple_losses(strict):
 
 
 @slow
-def test_the_shared_rules(no_fallback):
+def test_the_shared_rules():
     @jax.jit(static_argnums=1)
     def run(scale, batch_size=None):
         return estimate(lambda p: scale * attention(p), probes=6, batch_size=batch_size)
@@ -241,13 +233,13 @@ def test_the_shared_rules(no_fallback):
 
 
 @slow
-def test_through_the_optimizer_and_refused_for_a_matvec(no_fallback):
+def test_through_the_optimizer_and_refused_for_a_matvec():
     loss, estimator = (
         LOSSES["gelu"],
         jd.optim.hessian_diagonal_fn(KEY, num_probes=999, method=METHOD),
     )
     found, _ = estimator.update(None, estimator.init(P), P, obj_fn=loss)
-    allowed = 5 * flat(estimate(loss, probes=999).stderr)
+    allowed = 5 * flat(estimate(loss, probes=999).stderr) + 1e-30
     np.testing.assert_array_less(abs(flat(found) - np.diag(dense_hessian(loss, P))), allowed)
     with pytest.raises(ValueError, match="only in `hessian_diagonal`"):
         jd.diagonal(lambda v: v, 3, KEY, num_probes=2, method=METHOD)

@@ -2,143 +2,167 @@
 
 Any division gives the right Hessian, provided that each operation left out of every block adds
 nothing to its diagonal. The choice only sets the variance. The pieces of a softmax or a norm have
-large curvatures that cancel, so they must stay together, while layers with weights must part.
+large curvatures that cancel, so they must stay together, while layers must part. For example:
+
+    q, k, v = jnp.split(standardize(x @ w1) @ w2, 3, -1)
+    weights = jax.nn.softmax(q @ k.T)
+    hidden = jax.nn.gelu(weights @ v @ w3 + b)
+    loss = jax.nn.logsumexp(hidden @ w4, -1).mean()
+
+has the blocks `standardize`, `q @ k.T`, `softmax`, `weights @ v`, `gelu` and `logsumexp`. The
+products with w1 to w4 are in none: no entry of a weight reaches both of their operands.
+
+Values are grouped in regions. A region starts at a layer's result, at a slice, or where two regions
+meet, and holds all that is computed from its start alone. Its block is its nonlinear operations,
+with the steps that lead up to them.
 """
 
 import collections
 import dataclasses
-import functools
 import itertools
-import operator
+from collections.abc import Iterator
 
+from jaxdiag._curvature.per_example.weights import Weights, overlap
+from jaxdiag._curvature.propagation.reach import Reach
 from jaxdiag._tracing.graph import Graph, Op
 from jaxdiag._tracing.primitives import Trait
 from jaxdiag._vectors import trees
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Block:
+    graph: Graph
     ops: list[Op]
-    # Its inputs that depend on the parameters. No parameter reaches two groups, so the curvature
-    # between groups is off the diagonal.
+    # Its active inputs. No parameter reaches two groups, so the curvature between groups is off
+    # the diagonal.
     groups: list[list[int]]
-    # If the block is one layer whose weights also shaped its other operand: their position.
-    tied_weight: int | None = None
+    outputs: list[int]  # The active values that are read outside it.
+    # Whether it is one product, of two operands that some parameter reaches both of.
+    is_bilinear: bool = False
+
+    @property
+    def inputs(self) -> list[int]:
+        return list(itertools.chain(*self.groups))
 
 
-def find_blocks(graph: Graph) -> list[Block]:
-    regions = _Regions(graph)
-    parts = [_trimmed(ops, regions) for ops in regions.nonlinear_parts()]
-    return [
-        *(Block(ops, _groups(ops, regions.reach)) for ops in parts),
-        *(Block([op], [list(op.inputs)], weight) for op, weight in regions.tied.items()),
-    ]
+@dataclasses.dataclass(eq=False)
+class _Region:
+    ops: list[Op] = dataclasses.field(default_factory=list)
+    nonlinear: set[Op] = dataclasses.field(default_factory=set)
+    is_bilinear: bool = False
 
 
-def _reach(graph: Graph) -> dict[int, int]:
-    """For each value with a derivative, the parameter leaves that reach it, as a bit mask."""
-    fresh = (1 << n for n in itertools.count())
-    reach = {leaf: next(fresh) for leaf in graph.inputs}
-    readers = collections.Counter(v for op in graph.ops for v in op.inputs)
-    for op in graph.ops:
-        mask = functools.reduce(operator.or_, [reach.get(v, 0) for v in op.inputs], 0)
-        if not mask or op.name == "stop_gradient":
-            continue
-        # The pieces of one flat or stacked parameter are as good as separate leaves.
-        first = op.inputs[0]
-        cuts_leaf = (
-            op.name in ("split", "unstack") and first in graph.inputs and readers[first] == 1
-        )
-        for v in op.outputs:
-            if trees.is_inexact(graph.types[v]):
-                reach[v] = next(fresh) if cuts_leaf else mask
-    return reach
+class Division:
+    """The blocks of one graph, not counting those in its bodies."""
 
+    def __init__(self, graph: Graph, weights: Weights, reach: Reach) -> None:
+        self._graph = graph
+        self._weights = weights
+        self._reach = reach
+        self._regions: list[_Region] = []
+        self._region_of: dict[int, _Region] = {}
+        self._active_ops = [op for op in graph.ops if not weights.active.isdisjoint(op.outputs)]
+        self._readers = collections.defaultdict(list)
+        for op in self._active_ops:
+            for value in op.reads:
+                self._readers[value].append(op)
+            if not weights.made_by(op):
+                self._place(op)
 
-class _Regions:
-    """Values grouped by the layer's output, or the parameter, that they are functions of."""
+    def steps(self) -> Iterator[Op | Block]:
+        """The active operations, in an order in which those of each block follow one another."""
+        yield from (op for op in self._active_ops if self._weights.made_by(op))
+        for region in self._regions:
+            inside = region.ops[:1] if region.is_bilinear else self._block_ops(region)
+            made = {v for op in inside for v in op.outputs}
+            after = []
+            for op in region.ops:
+                if op in inside:
+                    continue
+                if made.isdisjoint(op.reads):
+                    yield op
+                else:
+                    after.append(op)
+                    made.update(op.outputs)
+            if inside:
+                yield self._block(inside, region.is_bilinear)
+            yield from after
 
-    def __init__(self, graph: Graph) -> None:
-        self._graph, self.reach = graph, _reach(graph)
-        self._parent = {v: v for v in self.reach}
-        self._weights = set(graph.inputs)  # Parameters, and plain rearrangements of them.
-        self._bent: set[int] = set()  # Values with a nonlinear operation somewhere behind them.
-        self.tied: dict[Op, int] = {}
-        self.nonlinear: set[Op] = set()
-        self.carried: dict[Op, list[int]] = {}  # The operands whose region an operation can be in.
-        for op in graph.ops:
-            if outputs := [v for v in op.outputs if v in self.reach]:
-                self._place(op, [v for v in op.inputs if v in self.reach], outputs)
+    def _active(self, values: tuple[int, ...]) -> list[int]:
+        return [v for v in values if v in self._weights.active]
 
-    def _find(self, value: int) -> int:
-        while (parent := self._parent[value]) != value:
-            self._parent[value], value = self._parent[parent], parent
-        return value
+    def _new_region(self, *values: int) -> _Region:
+        region = _Region()
+        self._regions.append(region)
+        self._region_of.update(dict.fromkeys(values, region))
+        return region
 
-    def _join(self, values: list[int]) -> None:
-        for value in values[1:]:
-            self._parent[self._find(value)] = self._find(values[0])
-
-    def _place(self, op: Op, inputs: list[int], outputs: list[int]) -> None:
+    def _place(self, op: Op) -> None:
+        inputs = self._active(op.inputs)
+        outputs = self._active(op.outputs)
         real = not any(trees.is_complex(self._graph.types[v]) for v in inputs + outputs)
-        weights = [v for v in inputs if v in self._weights]
-        bent = not self._bent.isdisjoint(inputs)
-        if real and self._is_flat(op, inputs):
-            # A scale, as in a norm, counts as a constant.
-            scales = op.name == "mul" and len(inputs) == 2 and len(weights) == 1
-            carried = [v for v in inputs if not (scales and v in weights)]
-            layer = op.has(Trait.CONTRACTS) and len(inputs) == 2
-            if not layer:
-                self.carried[op] = carried
-            meets_data = (op.has(Trait.CONTRACTS) or op.name == "gather") and not bent
-            if not (layer or meets_data) and len(set(map(self._find, carried))) == 1:
-                self._join(carried + outputs)
-                self._weights.update(outputs if weights == inputs else ())
-        elif real and op.has(Trait.CONTRACTS) and weights and bent:
-            self.tied[op] = op.inputs.index(weights[0])
-        else:
-            self.nonlinear.add(op)
-            self.carried[op], bent = inputs, True
-            self._join(inputs + outputs)
-        self._bent.update(outputs if bent else ())
+        flat = bool(op.bodies) or (real and self._is_flat(op, inputs))
+        if flat and op.name == "mul" and sum(v in self._weights for v in inputs) < len(inputs):
+            # A norm's scale can be applied in the midst of it, so it counts as a constant.
+            inputs = [v for v in inputs if v not in self._weights]
+        regions = {self._region_of.get(v) or self._new_region(v) for v in inputs}
+        bilinear = not flat and real and op.has(Trait.PRODUCT)
+        bilinear = bilinear and (op.has(Trait.CONTRACTS) or len(regions) > 1)
+        if bilinear or len(regions) != 1 or (flat and self._starts_region(op, inputs)):
+            region = self._new_region()
+            region.is_bilinear = bilinear
+            region.ops.append(op)
+            region.nonlinear.update([] if flat else [op])
+            for value in outputs:
+                # What follows a nonlinear start is in its block. Other results begin afresh.
+                self._region_of[value] = self._new_region() if flat or bilinear else region
+            return
+        (region,) = regions
+        region.ops.append(op)
+        region.nonlinear.update([] if flat else [op])
+        self._region_of.update(dict.fromkeys(outputs, region))
 
     def _is_flat(self, op: Op, inputs: list[int]) -> bool:
         """Whether the operation adds nothing to the Hessian's diagonal."""
         if op.has(Trait.PRODUCT):
-            return len(inputs) == 1 or not self.reach[inputs[0]] & self.reach[inputs[1]]
-        return op.has(Trait.LINEAR) or (op.name == "div" and op.inputs[1] not in self.reach)
+            return len(inputs) == 1 or not overlap(*(self._reach[v] for v in inputs))
+        return op.has(Trait.LINEAR) or (op.name == "div" and op.inputs[1] not in inputs)
 
-    def nonlinear_parts(self) -> list[list[Op]]:
-        """Each region's nonlinear operations with what leads up to them."""
-        parts: dict[int, list[Op]] = collections.defaultdict(list)
+    def _starts_region(self, op: Op, inputs: list[int]) -> bool:
+        if op.bodies or op.has(Trait.CONTRACTS | Trait.SLICES | Trait.WINDOWED):
+            return True
+        grows = self._graph.size(op.outputs[0]) > self._graph.size(inputs[0])
+        return inputs[0] in self._weights and (grows or op.name == "gather")  # It meets the data.
+
+    def _block_ops(self, region: _Region) -> list[Op]:
         wanted: set[int] = set()
-        for op, carried in reversed(self.carried.items()):
-            homes = {self._find(v) for v in [*carried, *op.outputs] if v in self.reach}
-            if len(homes) == 1 and (op in self.nonlinear or not wanted.isdisjoint(op.outputs)):
-                wanted.update(carried)
-                parts[homes.pop()].insert(0, op)
-        return list(parts.values())
+        leading_up = []
+        for op in reversed(region.ops):
+            if op in region.nonlinear or not wanted.isdisjoint(op.outputs):
+                wanted.update(op.inputs)
+                leading_up.append(op)
+        # A linear first step is left out, unless its input has another way in, which may cancel.
+        readers = collections.Counter(v for op in leading_up for v in op.inputs)
+        ops: list[Op] = []
+        made: set[int] = set()
+        for op in reversed(leading_up):
+            linear_start = op not in region.nonlinear and made.isdisjoint(op.inputs)
+            if not (linear_start and all(readers[v] == 1 for v in self._active(op.inputs))):
+                ops.append(op)
+                made.update(op.outputs)
+        return ops
 
-
-def _trimmed(ops: list[Op], regions: _Regions) -> list[Op]:
-    """`ops` without leading linear steps that no cancellation passes through."""
-    readers = collections.Counter(v for op in ops for v in op.inputs)
-    kept: list[Op] = []
-    made: set[int] = set()
-    for op in ops:
-        leading = op not in regions.nonlinear and made.isdisjoint(op.inputs)
-        unshared = op.has(Trait.SLICES) or all(readers[v] == 1 for v in regions.carried[op])
-        if not (leading and unshared):
-            kept.append(op)
-            made.update(op.outputs)
-    return kept
-
-
-def _groups(ops: list[Op], reach: dict[int, int]) -> list[list[int]]:
-    made = {v for op in ops for v in op.outputs}
-    groups: list[list[int]] = []
-    for v in sorted({v for op in ops for v in op.inputs if v in reach} - made):
-        touched = [group for group in groups if any(reach[v] & reach[w] for w in group)]
-        groups = [group for group in groups if group not in touched]
-        groups.append([*itertools.chain(*touched), v])
-    return groups
+    def _block(self, ops: list[Op], is_bilinear: bool) -> Block:
+        made = [v for op in ops for v in self._active(op.outputs)]
+        groups: list[list[int]] = []
+        for value in sorted({v for op in ops for v in self._active(op.inputs)} - set(made)):
+            reach = self._reach[value]
+            touched = [g for g in groups if any(overlap(reach, self._reach[v]) for v in g)]
+            groups = [group for group in groups if group not in touched]
+            groups.append([*itertools.chain(*touched), value])
+        outputs = [
+            v
+            for v in made
+            if v in self._graph.outputs or any(op not in ops for op in self._readers[v])
+        ]
+        return Block(self._graph, ops, groups, outputs, is_bilinear)

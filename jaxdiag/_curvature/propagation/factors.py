@@ -1,127 +1,163 @@
 """Pairs of random vectors u, w with E[u·wᵀ] = M, for a block's curvature M.
 
 For signs z and any invertible S that does not depend on z, u = Sz and w = MᵀS⁻ᵀz will do. The
-variance is least when SSᵀ is near |M|, which makes u and w alike in size.
+variance is least when SSᵀ is near |M|, which makes u and w alike in size. So all that is guessed
+here about M sets the variance alone.
 """
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxdiag._sampling import probes
+from jaxdiag._curvature.propagation.curvature import Product
 from jaxdiag._statistics import norms
+from jaxdiag._tracing.sharding import numbered
 from jaxdiag._vectors import trees
-from jaxdiag._vectors.linalg import dot
-from jaxdiag._vectors.space import Space
 from jaxdiag._vectors.trees import Vector
 
-Product = Callable[[Vector], Vector]
 Pair = Callable[[Vector], tuple[Vector, Vector]]
 
-_MAX_DENSE = 32
-_PILOTS = 2
-_FLOOR = 1e-4  # Of SSᵀ, relative to the block's typical row. It keeps S invertible.
+_FLOOR = 1e-4  # Of SSᵀ, relative to its typical entry. It keeps S invertible.
 
 
-def elementwise(diagonal: Vector) -> Pair:
+def inverse(x: jax.Array) -> jax.Array:
+    """1/x, or 0 for a scale of 0, which belongs to an entry that has no curvature."""
+    return jnp.where(x == 0, 0, 1 / jnp.where(x == 0, 1, x))
+
+
+def pilots(like: jax.Array, count: int) -> jax.Array:
+    """Fixed vectors to measure M with, of variance 1. Unlike signs, they never cancel exactly."""
+    word = numbered((count, *like.shape), jnp.uint32) + np.uint32(1)
+    for multiplier in (0x9E3779B1, 0x85EBCA6B):
+        word = word * np.uint32(multiplier)
+        word ^= word >> 15
+    uniform = (word >> 8).astype(jnp.int32).astype(trees.wide_dtype(like.dtype)) / 2**23 - 1
+    return 3**0.5 * uniform + trees.widen(jnp.zeros_like(like))[None]
+
+
+def entrywise(product: Product) -> Pair:
     """M is diagonal, and S = √|M|."""
+    diagonal = product.without_sums()
     scales = [jax.lax.stop_gradient(jnp.sqrt(jnp.abs(m))) for m in diagonal]
-    rests = [m * _inverse(s) for m, s in zip(diagonal, scales, strict=True)]
-    return lambda z: (list(map(trees.times, scales, z)), list(map(trees.times, rests, z)))
 
-
-def coupled(product: Product, space: Space, key: jax.Array, is_head: bool) -> Pair:
-    """The pair for any other M. The loss's head dominates the variance, so it gets more care."""
-    spec = space.specs[0]
-    short = len(space.specs) == 1 and 0 < (spec.shape or (0,))[-1] <= _MAX_DENSE
-    if is_head and short and (spec.sharding is None or spec.sharding.spec[-1] is None):
-        return _dense_rows(product, space, key)
-    return _balanced(product, space, key, by_entry=is_head)
-
-
-def _balanced(product: Product, space: Space, key: jax.Array, by_entry: bool) -> Pair:
-    """S is diagonal: the root of the size of M's rows, as a few separate probes measure it.
-
-    Sizes are shared along the last axis unless `by_entry`, which suits a loss over many classes.
-    """
-    sizes = _floored(_row_sizes(product, space, key, by_entry))
-    scales = [jnp.sqrt(size) for size in sizes]
-
-    def pair(z: Vector) -> tuple[Vector, Vector]:
-        divided = list(map(trees.times, map(_inverse, scales), z))
-        return list(map(trees.times, scales, z)), product(divided)
+    def pair(signs: Vector) -> tuple[Vector, Vector]:
+        u = [trees.times(scale, z) for scale, z in zip(scales, signs, strict=True)]
+        rests = [m * inverse(scale) for m, scale in zip(diagonal, scales, strict=True)]
+        return u, [trees.times(rest, z) for rest, z in zip(rests, signs, strict=True)]
 
     return pair
 
 
-def _dense_rows(product: Product, space: Space, key: jax.Array) -> Pair:
-    """S is a Cholesky factor along the last axis, which suits a loss over a few classes.
+def balanced(product: Product) -> Pair:
+    """For any M. S is diagonal: the root of the size of M's rows, as a few pilots measure it."""
+    count = 4
+    vectors = [pilots(x, count * (n + 1))[-count:] for n, x in enumerate(product.like)]
+    images = jax.lax.stop_gradient(jax.vmap(product.apply)(vectors))
+    sizes = [norms.batch_sum(jnp.abs(image)) / count for image in images]
+    floor = _FLOOR * trees.total([size.mean() for size in sizes]) / len(sizes)
+    scales = [jnp.sqrt(size + floor.astype(size.dtype)) for size in sizes]
 
-    M is taken to couple only the entries of one row. What it couples beyond that is measured and
-    added to the diagonal, and a row that is not positive definite gets a diagonal S.
+    def pair(signs: Vector) -> tuple[Vector, Vector]:
+        pairs = list(zip(scales, signs, strict=True))
+        divided = [trees.times(inverse(scale), z) for scale, z in pairs]
+        return [trees.times(scale, z) for scale, z in pairs], product.apply(divided)
+
+    return pair
+
+
+def by_rows(product: Product, axes: tuple[int, ...], floor_axes: tuple[int, ...]) -> Pair:
+    """M couples the entries of one input along `axes` alone, as a softmax or a norm does.
+
+    It is then a diagonal D plus a few rank-one terms in each row. Here S = √d·A, where d is near
+    |D|, and A stretches each row along three orthonormal directions q by the root of the size of
+    d^(−½)·M·d^(−½) along them:
+
+    - The first is √d. A softmax or a norm ignores a shift of its row, so there M is 0 where D is
+      not. For cross-entropy, this makes S an exact root of M.
+    - The others span the rank-one terms, which in a norm are far larger than D.
     """
-    (shape,) = space.shapes
-    identity = jnp.eye(shape[-1], dtype=trees.wide_dtype(space.specs[0].dtype))
-    columns = jax.vmap(lambda e: product([jnp.broadcast_to(e, shape)])[0], out_axes=-1)(identity)
-    guess = jax.lax.stop_gradient(columns + columns.mT) / 2
-    (missed,) = _row_sizes(lambda v: [product(v)[0] - _apply(guess, v[0])], space, key)
-    own = jnp.abs(guess).max((-2, -1))[..., None]
-    (size,) = _floored([own + missed])
-    identity = _identities(guess)
-    relative = guess * _inverse(size)[..., None]
-    factor, inverse = _cholesky(relative + (missed * _inverse(size) + _FLOOR)[..., None] * identity)
-    definite = jnp.isfinite(factor + inverse).all((-2, -1), keepdims=True)
-    factor = jnp.where(definite, factor, identity) * jnp.sqrt(size)[..., None]
-    inverse = jnp.where(definite, inverse, identity) * _inverse(jnp.sqrt(size))[..., None]
-    return lambda z: ([_apply(factor, z[0])], product([_apply(inverse.mT, z[0])]))
+    (like,) = product.like
+
+    def total(x: jax.Array) -> jax.Array:
+        return x.sum(axes, keepdims=True)
+
+    vectors = pilots(like, 2)
+    vectors = jnp.concatenate([jnp.ones_like(vectors[:1]), vectors])
+    (images,) = jax.lax.stop_gradient(jax.vmap(product.apply)([vectors]))
+    (diagonal,) = jax.lax.stop_gradient(product.without_sums())
+    low_rank = [images[k] - diagonal * vectors[k] for k in (1, 2)]
+    d = jnp.abs(diagonal) + KAPPA * (jnp.abs(low_rank[0]) + jnp.abs(low_rank[1]))
+    typical = d.mean(floor_axes, keepdims=True)
+    scale = jnp.sqrt(d + _FLOOR * typical)
+    # All is measured in units of the row's typical size, so that squares stay in range.
+    shrink = inverse(scale)
+    unit = inverse(jnp.sqrt(typical))
+    root = scale * unit
+    per_length = inverse(total(root**2))
+    shift = root * jnp.sqrt(per_length)
+    along_shift = jnp.sqrt(total((images[0] * shrink * unit) ** 2) * per_length)
+    least = float(jnp.finfo(like.dtype).eps) ** 0.5  # Below this, S⁻¹ would magnify rounding.
+    directions = [(shift, jnp.maximum(along_shift, least))]
+    first, second = (y * shrink * unit for y in low_rank)
+    first, second = (y - shift * total(shift * y) for y in (first, second))
+    squares = total(first**2 + second**2)
+    size = jnp.sqrt(1 + squares**2 * inverse(2 * total((first**2 + second**2) * root**2)))
+    first = _unit(first, total)
+    directions += [(first, size), (_unit(second - first * total(first * second), total), size)]
+
+    def pair(signs: Vector) -> tuple[Vector, Vector]:
+        z = trees.widen(signs[0])
+        u = _stretched(z, directions, total, 0.5)
+        return [scale * u], product.apply([shrink * _stretched(z, directions, total, -0.5)])
+
+    return pair
 
 
-def _apply(matrices: jax.Array, rows: jax.Array) -> jax.Array:
-    return dot(matrices, rows.astype(matrices.dtype)[..., None])[..., 0]
+KAPPA = 0.25
 
 
-def _identities(like: jax.Array) -> jax.Array:
-    identity = jnp.broadcast_to(jnp.eye(like.shape[-1], dtype=like.dtype), like.shape)
-    return identity + jnp.zeros_like(like)  # This gives it the sharding of `like`.
+def _unit(x: jax.Array, total: Callable[[jax.Array], jax.Array]) -> jax.Array:
+    """Each row with length 1, or 0 if it is too short for that to be accurate."""
+    squares = total(x**2)
+    usable = squares > jnp.finfo(x.dtype).eps
+    return x * jnp.where(usable, jax.lax.rsqrt(jnp.where(usable, squares, 1)), 0)
 
 
-def _cholesky(matrices: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """L and L⁻¹, by elimination on the whole stack at once, which LAPACK takes one by one."""
-    size = matrices.shape[-1]
-    row = jax.lax.broadcasted_iota(jnp.int32, (*matrices.shape[:-1], 1), matrices.ndim - 2)
-
-    def eliminate(k: Any, both: jax.Array) -> jax.Array:
-        column = jax.lax.dynamic_slice_in_dim(both, k, 1, -1)
-        root = jax.lax.rsqrt(jax.lax.dynamic_slice_in_dim(column, k, 1, -2))
-        pivot_row = jax.lax.dynamic_slice_in_dim(both, k, 1, -2) * root
-        below = jnp.where(row > k, column * root, 0)
-        return jnp.where(row == k, pivot_row, both - below * pivot_row)
-
-    start = jnp.concatenate([matrices, _identities(matrices)], -1)
-    both = jax.lax.fori_loop(jnp.int32(0), jnp.int32(size), eliminate, start)
-    return jnp.triu(both[..., :size]).mT, both[..., size:]
+def _stretched(
+    x: jax.Array,
+    directions: Sequence[tuple[jax.Array, jax.Array]],
+    total: Callable[[jax.Array], jax.Array],
+    power: float,
+) -> jax.Array:
+    """Each stretch is symmetric, and is undone by the opposite power. So if A is their product,
+    A⁻ᵀ is the product of those in the same order, even where rounding has left two not orthogonal.
+    """
+    for q, size in directions:
+        x = x + q * ((size**power - 1) * total(q * x))
+    return x
 
 
-def _row_sizes(product: Product, space: Space, key: jax.Array, by_entry: bool = False) -> Vector:
-    """The RMS of Mz. Unlike signs, normal z never cancel exactly."""
-    pilots = jnp.arange(2 * _PILOTS if by_entry else _PILOTS)
-    images = jax.vmap(lambda k: product(probes.normals(key, k, space)))(pilots)
+def diagonal_of_rows(product: Product, axes: tuple[int, ...]) -> jax.Array:
+    """The diagonal of M = D + E, which is exact if E has rank 3 at most in each row.
 
-    def size(image: jax.Array) -> jax.Array:
-        axes = (0,) if by_entry or image.ndim == 1 else (0, -1)
-        unit, inverse = norms.unit_and_inverse(jnp.abs(image).max())
-        squares = norms.relative_square(jnp.abs(image), inverse)
-        return unit * jnp.sqrt(squares.mean(axes, keepdims=True)[0])
+    With an orthonormal basis q of E's range, diag(E) = Σ q∘Eq.
+    """
+    (like,) = product.like
+    (diagonal,) = product.without_sums()
 
-    return list(map(size, jax.lax.stop_gradient(images)))
+    def total(x: jax.Array) -> jax.Array:
+        return x.sum(axes, keepdims=True)
 
+    def low_rank(vectors: jax.Array) -> jax.Array:
+        return jax.vmap(product.apply)([vectors])[0] - diagonal[None] * vectors
 
-def _floored(sizes: Vector) -> Vector:
-    typical = trees.total([size.mean() for size in sizes]) / len(sizes)
-    return [size + (_FLOOR * typical).astype(size.dtype) for size in sizes]
-
-
-def _inverse(x: jax.Array) -> jax.Array:
-    return jnp.where(x == 0, 0, 1 / x)
+    basis: Vector = []
+    for y in jax.lax.stop_gradient(low_rank(pilots(like, 3))):
+        y = y * inverse(jnp.abs(y).max(axes, keepdims=True))
+        for q in basis:
+            y = y - q * total(q * y)
+        basis.append(_unit(y, total))
+    stacked = jnp.stack(basis)
+    return diagonal + norms.batch_sum(stacked * low_rank(stacked))

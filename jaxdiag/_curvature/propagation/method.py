@@ -1,40 +1,100 @@
 """Curvature propagation (Martens, Sutskever and Swersky, arXiv:1206.6464)."""
 
+import abc
 import dataclasses
+import warnings
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 
-from jaxdiag._curvature.modes import Hessian
+from jaxdiag._curvature.modes import hessian_operator
 from jaxdiag._curvature.objective import Objective
-from jaxdiag._curvature.propagation.chain_rule import ChainRule
-from jaxdiag._curvature.propagation.sampling import Sampler, sampler
-from jaxdiag._methods.base import Averaging, Request
+from jaxdiag._curvature.per_example import passes
+from jaxdiag._curvature.per_example.plan import Plan
+from jaxdiag._curvature.per_example.signals import Signal
+from jaxdiag._curvature.per_example.sweep import Sweep
+from jaxdiag._curvature.per_example.tape import Tape
+from jaxdiag._curvature.propagation.network import Network
+from jaxdiag._methods.base import Method, Request
 from jaxdiag._methods.rademacher import Rademacher
 from jaxdiag._sampling.average import Average
-from jaxdiag._sampling.stream import MAX_BATCH
-from jaxdiag._statistics.moments import Samples
+from jaxdiag._statistics.estimate import Estimate
+from jaxdiag._statistics.moments import Moments
 from jaxdiag._tracing import programs
-from jaxdiag._tracing.derivatives import REFUSALS, check_compiles
-from jaxdiag._tracing.graph import Graph
+from jaxdiag._tracing.derivatives import NotReversible
 from jaxdiag._tracing.primitives import Trait
-from jaxdiag._tracing.programs import traced
 from jaxdiag._tracing.sharding import varying_axes
 from jaxdiag._vectors.collectives import collective_axes
 from jaxdiag._vectors.operator import Operator
 
 
+class Propagating(Method):
+    """A method that looks inside the loss, where the others only multiply by its Hessian."""
+
+    _carries_curvature: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def _plan(self, network: Network) -> Plan: ...
+
+    def _estimate(self, operator: Operator, request: Request) -> Estimate:
+        raise ValueError(
+            f"{type(self).__name__} looks inside a loss, so it works only in `hessian_diagonal`. "
+            "For a matvec, use `Rademacher()` or `LowRank()`."
+        )
+
+    def _average_of_loss(self, objective: Objective, mode: str, request: Request) -> Average:
+        count = request.budget(self)
+        try:
+            _check_one_device(objective)
+            plan = self._plan(Network.of(objective))
+        except NotReversible as reason:
+            plain = Rademacher()._average(hessian_operator(objective, mode), request)
+            warnings.warn(
+                f"{type(self).__name__} cannot look inside this loss, because {reason}. It falls "
+                "back to `Rademacher()` probes, which are far noisier on a network. Pass "
+                "`method=Rademacher()` to accept that.",
+                stacklevel=2,
+            )
+            return plain
+        graph = plan.graph
+        point = objective.space.point()
+
+        def summarize(indices: jax.Array) -> Moments:
+            tape = Tape.record(graph, dict(zip(graph.inputs, point, strict=True)), plan.active)
+            seed = Signal(gradient=jnp.ones_like(tape.outputs()[0]))
+            sweep = Sweep(plan, indices, carries_curvature=self._carries_curvature)
+            return passes.moments_of(sweep.run(tape, [seed], request.key), len(indices))
+
+        size = request.schedule.batch_size or passes.probes_at_once(
+            plan, request.schedule.share(count)
+        )
+        return Average.of_batches(summarize, count, size, request.schedule)
+
+
+def _check_one_device(objective: Objective) -> None:
+    program = objective.function.program
+    if programs.contains(program, Trait.WRITES):
+        raise NotReversible("it writes to a `Ref`")
+    # Autodiff sums the devices' gradients for a shared parameter, and they all drew one probe.
+    axes = program.out_avals[0].manual_axis_type.varying
+    shared = any(axes - varying_axes(x) for x in objective.space.point())
+    if shared or collective_axes(program):
+        raise NotReversible("it spans the devices of a named axis")
+
+
 @dataclasses.dataclass(frozen=True)
-class CurvaturePropagation(Averaging):
+class CurvaturePropagation(Propagating):
     """The mean of (Σ Jᵦᵀuᵦ)∘(Σ Jᵦᵀwᵦ) over the loss's nonlinear blocks b, with E[uᵦwᵦᵀ] = Mᵦ.
 
     For `hessian_diagonal` only. By the chain rule H = Σ JᵦᵀMᵦJᵦ, where Jᵦ is the Jacobian of a
     block's inputs and Mᵦ its own curvature. So the estimate is unbiased for the true Hessian, and
     on a network far less noisy than probing the parameters. A probe costs two backward passes.
+    In a deep transformer much noise remains, and `LocalCurvature` is more accurate.
 
-    The blocks are found in the traced loss. What is not recognised, such as a `scan`, is probed as
-    a whole, which gains less. A loss that reverse mode cannot differentiate twice, or that spans
-    the devices of a `shard_map`, gets `Rademacher` probes.
+    The blocks are found in the traced loss, also inside `scan`, `remat`, `cond` and `jit`. A loss
+    that reverse mode cannot differentiate twice, or that spans the devices of a `shard_map`, gets
+    `Rademacher` probes and a warning.
 
     >>> def loss(w):
     ...     return jnp.sum(jnp.exp(jnp.array([[1.0, 2.0], [3.0, 4.0]]) @ w))
@@ -45,35 +105,5 @@ class CurvaturePropagation(Averaging):
 
     __module__ = "jaxdiag"
 
-    def _average(self, operator: Operator, request: Request, max_batch: int = MAX_BATCH) -> Average:
-        if not isinstance(operator, Hessian):
-            raise ValueError(
-                "CurvaturePropagation looks inside a loss, so it works only in `hessian_diagonal`. "
-                "For a matvec, use `Rademacher()` or `LowRank()`."
-            )
-        count = request.budget(self)
-        found = _sampler_if_possible(operator.objective, request.key)
-        if found is None:
-            return Rademacher()._average(operator, request, max_batch)
-        draw, sample = found
-        return Average.of(
-            draw, lambda z: Samples(sample(z)), count, request.schedule, max_batch=max_batch
-        )
-
-
-def _sampler_if_possible(objective: Objective, key: jax.Array) -> Sampler | None:
-    point = objective.space.point()
-    graph = Graph(objective.function, point)
-    writes_refs = programs.contains(graph.program, Trait.WRITES)
-    # Autodiff sums the devices' gradients for a shared parameter, and they all drew one probe.
-    axes = graph.types[graph.outputs[0]].manual_axis_type.varying
-    spans_devices = collective_axes(graph.program) or any(axes - varying_axes(x) for x in point)
-    if writes_refs or spans_devices:
-        return None
-    try:
-        draw, sample = sampler(ChainRule(graph, point), key)
-        once = traced(sample, draw(jnp.int32(0)))
-        check_compiles(once.program)
-    except REFUSALS:
-        return None
-    return draw, once
+    def _plan(self, network: Network) -> Plan:
+        return network.plan(network.unbiased_sources)

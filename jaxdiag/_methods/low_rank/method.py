@@ -48,18 +48,12 @@ class LowRank(sketch.Sketching):
         y, unit = sketch.normalized(y)
         signs = sketch.sign_rows(request, space, y)
         diagonal, low_rank = _best_fit(signs, jax.lax.stop_gradient(y))
-        diagonal = trees.scaled(diagonal, _growth(y))
+        # To autodiff, the fitted diagonal then scales with A.
+        diagonal = trees.scaled(diagonal, norms.growth(y))
         rest = y - diagonal * signs
         fitted, probed = low_rank.split(signs, rest)
         estimates = trees.scaled(diagonal + fitted + probed, unit)
         return sketch.Sketch(estimates, count, low_rank.influences(rest), unit)
-
-
-def _growth(y: jax.Array) -> jax.Array:
-    """1, with the derivative of log ‖y‖, so that to autodiff the fitted diagonal scales with A."""
-    squares = trees.abs_squared(jnp.where(jnp.isfinite(y), y, 0)).sum()
-    fixed = jax.lax.stop_gradient(squares)
-    return 1 + (squares - fixed) / (2 * jnp.where(fixed > 0, fixed, 1))
 
 
 class _Search(NamedTuple):

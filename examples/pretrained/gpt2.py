@@ -1,33 +1,35 @@
-"""distilgpt2's weights from Hugging Face, and a forward pass for one sequence."""
-
-from typing import Any
+"""distilgpt2, a pre-norm decoder with a tied token table, on a page of Python's manual."""
 
 import jax
 import jax.numpy as jnp
-from huggingface_hub import hf_hub_download
-from safetensors.numpy import load_file
-from tokenizers import Tokenizer
+
+from examples.pretrained import problem
+from examples.pretrained.problem import Params, Problem
 
 REPOSITORY = "distilbert/distilgpt2"
 LAYERS, HEADS = 6, 12
+SEQUENCES, LENGTH = 4, 32
 
 
-def load() -> dict[str, jax.Array]:
-    stored = load_file(hf_hub_download(REPOSITORY, "model.safetensors"))
+def load() -> Problem:
     # The file also holds each layer's causal mask, under the name of a bias.
-    return {
+    params = {
         name.removeprefix("transformer."): jnp.asarray(array)
-        for name, array in stored.items()
+        for name, array in problem.download(REPOSITORY).items()
         if not name.endswith(".attn.bias")
     }
+    tokens = problem.manual_page(REPOSITORY, SEQUENCES * (LENGTH + 1)).reshape(SEQUENCES, -1)
+    inputs = tokens[:, :-1]
+    matrices = sorted(name for name in params if name.startswith("h.") and params[name].ndim == 2)
+    entries = {
+        "blocks": problem.random_entries(params, matrices, 8),
+        "tables": problem.table_entries(params, "wte.weight", inputs, 24)
+        + problem.table_entries(params, "wpe.weight", jnp.arange(LENGTH), 24),
+    }
+    return Problem(params, (inputs, tokens[:, 1:]), logits, entries)
 
 
-def tokenize(text: str) -> jax.Array:
-    tokenizer = Tokenizer.from_file(hf_hub_download(REPOSITORY, "tokenizer.json"))
-    return jnp.asarray(tokenizer.compile().encode(text).ids)
-
-
-def logits(params: Any, tokens: jax.Array) -> jax.Array:
+def logits(params: Params, tokens: jax.Array) -> jax.Array:
     def dense(name: str, x: jax.Array) -> jax.Array:
         return x @ params[f"{name}.weight"] + params[f"{name}.bias"]
 

@@ -1,11 +1,8 @@
-"""Square roots of a loss's Hessian in the model's outputs.
-
-Each function maps signs ω, shaped like the output, to L·ω, where LLᵀ is that Hessian.
-"""
+"""A loss's Hessian in one example's outputs: its products, and its square root."""
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +10,7 @@ import jax.numpy as jnp
 from jaxdiag import _checks as checks
 from jaxdiag._curvature.modes import hessian_operator
 from jaxdiag._curvature.objective import Objective, scalar
+from jaxdiag._curvature.per_example.flows import is_diagonal
 from jaxdiag._tracing.graph import Graph
 from jaxdiag._vectors import trees
 from jaxdiag._vectors.linalg import dot, factorized
@@ -20,49 +18,78 @@ from jaxdiag._vectors.operator import unbatched
 from jaxdiag._vectors.space import Space
 from jaxdiag._vectors.trees import PyTree, Vector
 
-Root = Callable[[Space, PyTree, Vector], Vector]
+Map = Callable[[Space, PyTree, Vector], Vector]
+"""From the outputs, the target, and a vector shaped like the outputs, to another such vector."""
+
+
+class OutputLoss(NamedTuple):
+    product: Map  # v ↦ Hv
+    root: Map  # ω ↦ Lω, where LLᵀ = H
+    coupled: int | None  # How many last axes of an output L mixes; None if it may mix all.
+
 
 _MAX_COUPLED_OUTPUTS = 4096
 
 
-def _squared_error(output: Space, target: PyTree, signs: Vector) -> Vector:
-    return signs
+def _unchanged(output: Space, target: PyTree, vector: Vector) -> Vector:
+    return vector
 
 
-def _softmax_cross_entropy(output: Space, target: PyTree, signs: Vector) -> Vector:
-    """diag(p) − ppᵀ = LLᵀ for Lω = u − p·Σu, u = √p∘ω."""
+def _softmax(output: Space, target: PyTree) -> tuple[jax.Array, jax.Array]:
+    """The log-probabilities, and the mass Σy of each row's target, which scales its Hessian."""
     if len(output.specs) != 1 or output.shapes[0] == ():
         raise ValueError(
             '"softmax_cross_entropy" needs `model` to return one array of logits, with the '
             f"classes last, but it returned shapes {output.shapes}."
         )
-    root = jnp.exp(jax.nn.log_softmax(trees.widen(output.point()[0])) / 2)
+    log_p = jax.nn.log_softmax(trees.widen(output.point()[0]))
+    if trees.is_inexact(target) and jnp.shape(target) == log_p.shape:
+        return log_p, trees.widen(target).sum(-1, keepdims=True)  # A row of zeros is padding.
+    return log_p, jnp.float32(1)
+
+
+def _softmax_product(output: Space, target: PyTree, vector: Vector) -> Vector:
+    """H = diag(p) − ppᵀ."""
+    log_p, mass = _softmax(output, target)
+    p = jnp.exp(log_p)
+    weighted = trees.times(p, vector[0])
+    return [trees.scaled(weighted - p * weighted.sum(-1, keepdims=True), mass)]
+
+
+def _softmax_root(output: Space, target: PyTree, signs: Vector) -> Vector:
+    """Lω = u − p·Σu, for u = √p∘ω."""
+    log_p, mass = _softmax(output, target)
+    root = jnp.exp(log_p / 2)
     u = trees.times(root, signs[0])
-    u = u - root**2 * u.sum(-1, keepdims=True)
-    if trees.is_inexact(target) and jnp.shape(target) == u.shape:
-        # −Σ y·log p has Σy times that Hessian, so a row of zeros is padding.
-        u = trees.scaled(u, jnp.sqrt(trees.widen(target).sum(-1, keepdims=True)))
-    return [u]
+    return [trees.scaled(u - root**2 * u.sum(-1, keepdims=True), jnp.sqrt(mass))]
 
 
-def _any_convex(loss: Callable[..., Any], output: Space, target: PyTree, signs: Vector) -> Vector:
+def _hessian_at(
+    loss: Callable[..., Any], output: Space, target: PyTree, point: Vector
+) -> Callable[[Vector], Vector]:
     def value(point: Vector) -> jax.Array:
         with unbatched("loss", "example"):
             result = loss(output.argument(point), target)
         return scalar(result, "loss", "It sees one example: sum it over that example's outputs.")
 
-    def hessian(point: Vector) -> Callable[[Vector], Vector]:
-        return hessian_operator(
-            Objective.of(value, Space.of(point, "output"), "loss"), "auto"
-        ).apply
+    return hessian_operator(Objective.of(value, Space.of(point, "output"), "loss"), "auto").apply
 
+
+def _any_product(loss: Callable[..., Any], output: Space, target: PyTree, vector: Vector) -> Vector:
+    point = [trees.widen(x, *output.specs) for x in output.point()]
+    wide = [v.astype(x.dtype) for v, x in zip(vector, point, strict=True)]
+    return _hessian_at(loss, output, target, point)(wide)
+
+
+def _convex_root(loss: Callable[..., Any], output: Space, target: PyTree, signs: Vector) -> Vector:
     point = [trees.widen(x, *output.specs) for x in output.point()]
     signs = [z.astype(x.dtype) for z, x in zip(signs, point, strict=True)]
     # Where a loss saturates, its Hessian is all rounding. Near 0 it shows its true scale.
     nearby = [jax.lax.stop_gradient(x / (1 + jnp.abs(x).max(initial=0))) for x in point]
-    here = hessian(point)
-    there = hessian(nearby)
-    if Graph(here, point).is_diagonal():
+    here = _hessian_at(loss, output, target, point)
+    there = _hessian_at(loss, output, target, nearby)
+    product = Graph.trace(here, point)
+    if is_diagonal(product, product.inputs):
         ones = [jnp.ones_like(x) for x in point]
         leaves = zip(here(ones), there(ones), signs, strict=True)
         return [_roots(curvatures, typical) * z for curvatures, typical, z in leaves]
@@ -108,15 +135,16 @@ def _roots(curvatures: jax.Array, typical: jax.Array) -> jax.Array:
     return jnp.where(flat, 0, jnp.sqrt(jnp.where(flat, 1, curvatures)))
 
 
-_NAMED: dict[str, Root] = {
-    "softmax_cross_entropy": _softmax_cross_entropy,
-    "squared_error": _squared_error,
+_NAMED = {
+    "softmax_cross_entropy": OutputLoss(_softmax_product, _softmax_root, coupled=1),
+    "squared_error": OutputLoss(_unchanged, _unchanged, coupled=0),
 }
 
 
-def loss_root(loss: Callable[..., Any] | str) -> Root:
+def output_loss(loss: Callable[..., Any] | str) -> OutputLoss:
     if callable(loss):
-        return functools.partial(_any_convex, loss)
+        product = functools.partial(_any_product, loss)
+        return OutputLoss(product, functools.partial(_convex_root, loss), coupled=None)
     if not isinstance(loss, str):
         checks.function("loss", loss)
     return _NAMED[checks.choice("loss", loss, _NAMED)]

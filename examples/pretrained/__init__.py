@@ -1,0 +1,1 @@
+"""Curvature diagonals of pretrained models from Hugging Face, against exact entries."""

@@ -1,0 +1,103 @@
+"""A batch of examples: checked, weighted, and taken a chunk at a time."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from jaxdiag import _checks as checks
+from jaxdiag._tracing.batching import even_size
+from jaxdiag._tracing.buffers import zeros_of
+from jaxdiag._tracing.programs import traced
+from jaxdiag._tracing.sharding import may_be_sharded
+from jaxdiag._vectors import trees
+from jaxdiag._vectors.trees import Index, PyTree
+
+Result = TypeVar("Result")
+
+
+class Examples(NamedTuple):
+    """Pytrees whose leaves hold the examples along axis 0."""
+
+    xs: PyTree
+    ys: PyTree
+    weights: jax.Array
+    numbers: jax.Array
+
+    @classmethod
+    def of(cls, batch: tuple[PyTree, PyTree], weights: ArrayLike | None) -> "Examples":
+        if not isinstance(batch, tuple | list) or len(batch) != 2:
+            raise TypeError(
+                f"`batch` must be a pair (xs, ys), got {checks.describe(batch)}. Check the order "
+                "of the arguments."
+            )
+        shapes = [np.shape(leaf) for leaf in jax.tree.leaves((batch, weights))]
+        if len({shape[:1] for shape in shapes}) != 1 or shapes[0][:1] in [(), (0,)]:
+            raise ValueError(
+                "Every leaf of `batch`, and `weights`, must hold the same number of examples along "
+                f"axis 0, at least one; got shapes {shapes}."
+            )
+        count = shapes[0][0]
+        xs, ys = jax.tree.map(jnp.asarray, tuple(batch))
+        factors = jnp.ones(count, jnp.float32) if weights is None else jnp.asarray(weights)
+        if not trees.is_inexact(factors):
+            factors = factors.astype(jnp.float32)
+        return _alike_along_examples(cls(xs, ys, factors, jnp.arange(count, dtype=jnp.int32)))
+
+    def chunk_size(self, limit: int) -> int:
+        """A size near `limit`. Where examples may be sharded, each device gets an equal part."""
+        count = len(self.numbers)
+        if not may_be_sharded():
+            return even_size(count, limit)
+        devices = math.gcd(count, jax.device_count())
+        return max(n for n in range(devices, max(limit, devices) + 1, devices) if count % n == 0)
+
+    def chunk(self, number: Index, size: int) -> "Examples":
+        count = len(self.numbers)
+        if size == count:
+            return self
+        if count % size == 0 and may_be_sharded():
+            # Every so-manyth example, since the next ones in order would all be on one device.
+            def column(x: jax.Array) -> jax.Array:
+                return jax.lax.dynamic_index_in_dim(
+                    x.reshape(size, -1, *x.shape[1:]), number, 1, False
+                )
+
+            return jax.tree.map(column, self)
+        # The last chunk reaches back to fill itself, and gives no weight to what it repeats.
+        chunk = jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, number * size, size), self)
+        new = (chunk.numbers >= number * size).reshape(-1, *[1] * (chunk.weights.ndim - 1))
+        return chunk._replace(weights=jnp.where(new, chunk.weights, 0))
+
+    def fold(
+        self,
+        function: Callable[["Examples"], Result],
+        add: Callable[[Result, Result], Result],
+        size: int,
+    ) -> Result:
+        """`function` of each chunk, added up."""
+        chunks = -(-len(self.numbers) // size)
+        if chunks == 1:
+            return function(self)
+        once = traced(lambda number: function(self.chunk(number, size)), jnp.int32(0))
+        nothing = once.result([zeros_of(aval) for aval in once.program.out_avals])
+        numbers = jnp.arange(chunks, dtype=jnp.int32)
+        return jax.lax.scan(lambda total, n: (add(total, once(n)), None), nothing, numbers)[0]
+
+
+def _alike_along_examples(examples: Examples) -> Examples:
+    """Over explicit mesh axes, `vmap` wants every leaf's examples split in the same way."""
+    shardings = [jax.typeof(leaf).sharding for leaf in jax.tree.leaves(examples)]
+    split = next((sharding for sharding in shardings if sharding.spec[0] is not None), None)
+    if split is None:
+        return examples
+
+    def placed(x: jax.Array) -> jax.Array:
+        spec = jax.P(split.spec[0], *jax.typeof(x).sharding.spec[1:])
+        return jax.sharding.reshard(x, split.update(spec=spec))
+
+    return jax.tree.map(placed, examples)

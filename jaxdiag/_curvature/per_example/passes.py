@@ -1,0 +1,36 @@
+"""How many probes go back in one pass, and the moments that a pass gives."""
+
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+
+from jaxdiag._curvature.per_example.plan import Plan
+from jaxdiag._curvature.per_example.signals import Diagonal
+from jaxdiag._sampling.stream import MAX_BATCH
+from jaxdiag._statistics.moments import Moments
+from jaxdiag._tracing.batching import batch_bytes, even_size
+
+_LIVE_STREAMS = 2  # Of the largest value's, about this many are held at once.
+
+
+def stream_bytes(plan: Plan) -> int:
+    """About the memory that one probe's streams take."""
+    sizes = [plan.graph.size(v) * plan.graph.types[v].dtype.itemsize for v in plan.flows]
+    return _LIVE_STREAMS * plan.sides * max(sizes, default=0)
+
+
+def sample_bytes(plan: Plan, *, spread_by_rows: bool) -> int:
+    """The memory of the weight-sized samples that one probe leaves."""
+    uses = [use for use in plan.uses.values() if not (spread_by_rows and use.is_large_layer())]
+    leaves = {part[0].value for use in uses for part in plan.weights[use.weight].parts}
+    return sum(4 * plan.graph.size(leaf) for leaf in leaves)
+
+
+def probes_at_once(plan: Plan, count: int) -> int:
+    each = stream_bytes(plan) + sample_bytes(plan, spread_by_rows=False)
+    return even_size(count, min(2 * batch_bytes() // max(each, 1), MAX_BATCH))
+
+
+def moments_of(diagonals: Sequence[Diagonal], count: int) -> Moments:
+    spreads = [diagonal.total_spread() for diagonal in diagonals]
+    return Moments(jnp.int32(count), [diagonal.mean for diagonal in diagonals], spreads, None)

@@ -1,0 +1,87 @@
+"""Blocks that send back the diagonal of their curvature, and pass on the one that reaches them.
+
+This is exact for a weight that meets the block directly. Further back, the diagonal stands in for
+a matrix whose other entries are dropped, as in HesScale (Elsayed et al., arXiv:2406.03276).
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxdiag._curvature.per_example.plan import Source
+from jaxdiag._curvature.per_example.signals import Diagonal, Signal
+from jaxdiag._curvature.per_example.sweep import Scope
+from jaxdiag._curvature.propagation import factors
+from jaxdiag._curvature.propagation.blocks import Block
+from jaxdiag._curvature.propagation.curvature import Curvature
+from jaxdiag._tracing import programs
+from jaxdiag._tracing.graph import Graph, Op
+from jaxdiag._tracing.primitives import Trait
+from jaxdiag._vectors import trees
+from jaxdiag._vectors.trees import Vector
+
+
+class RowDiagonal(Source):
+    """A norm over the last axis. A weight moves one entry in each row, so the diagonal is enough."""
+
+    def __init__(self, curvature: Curvature) -> None:
+        self._curvature = curvature
+
+    def send(self, scope: Scope, signs: Vector) -> None:
+        curvature = self._curvature
+        diagonal = factors.diagonal_of_rows(curvature.at(scope), curvature.coupled_axes())
+        scope.send(curvature.group[0], Signal(diagonal=Diagonal(diagonal)))
+
+
+class Passage(Source):
+    """Takes the diagonal at a block's outputs to its inputs, times the squares of its slopes.
+
+    The block is taken whole, since the slopes of its separate operations would add before they are
+    squared. Its sums, such as a norm's mean, are held fixed. With `blocked`, nothing passes.
+    """
+
+    def __init__(self, block: Block, *, blocked: bool) -> None:
+        self._block = block
+        self._blocked = blocked
+
+    def send(self, scope: Scope, signs: Vector) -> None:
+        for output in self._block.outputs:
+            signal = scope.signals.get(output, Signal())
+            if signal.diagonal is None:
+                continue
+            scope.signals[output] = signal._replace(diagonal=None)
+            for value in () if self._blocked else self._block.inputs:
+                passed = self._passed(scope, value, output, signal.diagonal.mean)
+                scope.send(value, Signal(diagonal=Diagonal(passed)))
+
+    def _passed(self, scope: Scope, value: int, output: int, diagonal: jax.Array) -> jax.Array:
+        graph = self._block.graph
+
+        def run(x: jax.Array) -> jax.Array:
+            apply = functools.partial(_with_sums_fixed, graph)
+            return graph.run(self._block.ops, scope.tape.values | {value: x}, apply)[output]
+
+        x = jnp.asarray(scope.tape.values[value])
+        y, pull_back = jax.vjp(run, x)
+        # The transpose of the pull-back stands in for forward mode, which a custom_vjp lacks.
+        (slopes,) = jax.vjp(pull_back, jnp.zeros_like(y))[1]((jnp.ones_like(x),))
+        return trees.widen(pull_back((diagonal * trees.widen(slopes)).astype(y.dtype))[0])
+
+
+def _with_sums_fixed(graph: Graph, op: Op, operands: list[Any]) -> list[Any]:
+    results = op.apply(operands)
+    if op.has(Trait.ENTRYWISE | Trait.MOVES) or _is_entrywise_rule(op):
+        return results
+    return jax.lax.stop_gradient(results)
+
+
+def _is_entrywise_rule(op: Op) -> bool:
+    """Such as ReLU and softplus."""
+    if not op.has(Trait.CUSTOM_RULE):
+        return False
+    body = Graph.of(programs.bodies(op.eqn)[0])
+    return all(
+        inner.has(Trait.ENTRYWISE | Trait.MOVES) or _is_entrywise_rule(inner) for inner in body.ops
+    )

@@ -1,0 +1,67 @@
+"""A loss, read as blocks and the layers between them."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+
+from jaxdiag._curvature.objective import Objective
+from jaxdiag._curvature.per_example.plan import Plan, Source
+from jaxdiag._curvature.per_example.weights import Weights, active_values, closure, edges
+from jaxdiag._curvature.propagation import sources
+from jaxdiag._curvature.propagation.blocks import Block, Division
+from jaxdiag._curvature.propagation.curvature import Curvature
+from jaxdiag._curvature.propagation.reach import find_reach
+from jaxdiag._tracing.graph import Graph, Op
+from jaxdiag._tracing.primitives import Trait
+
+
+@dataclasses.dataclass(frozen=True)
+class Network:
+    """A loss, divided into blocks."""
+
+    graph: Graph
+    weights: Weights
+    steps: dict[Graph, list[Op | Block]]
+    curvatures: dict[Block, list[Curvature]]  # Those that are not zero; none for a bilinear block.
+
+    @classmethod
+    def of(cls, objective: Objective) -> "Network":
+        graph = Graph.of(objective.function.program, nested=True)
+        weights = Weights(graph, graph.inputs, active_values(graph, graph.inputs))
+        reach = find_reach(graph, weights)
+        steps = {body: list(Division(body, weights, reach).steps()) for body in graph.graphs()}
+        curvatures = {}
+        for block in (step for each in steps.values() for step in each if isinstance(step, Block)):
+            found = [] if block.is_bilinear else [Curvature(block, group) for group in block.groups]
+            curvatures[block] = [curvature for curvature in found if not curvature.is_zero]
+        return cls(graph, weights, steps, curvatures)
+
+    def unbiased_sources(self, block: Block) -> list[Source]:
+        if block.is_bilinear:
+            return [sources.Bilinear(block, self.weights, self._made_by_blocks)]
+        return [
+            sources.Exact(curvature)
+            if curvature.is_diagonal and all(v in self.weights for v in curvature.group)
+            else sources.Sampled(curvature)
+            for curvature in self.curvatures[block]
+        ]
+
+    @functools.cached_property
+    def _made_by_blocks(self) -> set[int]:
+        made = [v for block in self.curvatures if not block.is_bilinear for v in block.outputs]
+        moves = [
+            edges(op)
+            for op in self.graph.steps()
+            if isinstance(op, Op) and op.has(Trait.MOVES | Trait.ENTRYWISE) and op.name != "add"
+        ]
+        return closure(made, moves)
+
+    def plan(self, sources_of: Callable[[Block], list[Source]]) -> Plan:
+        """A block's sources come after its operations, so the sweep meets them first."""
+        order: dict[Graph, list[Op | Source]] = {graph: [] for graph in self.steps}
+        for graph, steps in self.steps.items():
+            for step in steps:
+                order[graph] += (
+                    [*step.ops, *sources_of(step)] if isinstance(step, Block) else [step]
+                )
+        return Plan(self.graph, self.weights, {}, order, second_order=True)

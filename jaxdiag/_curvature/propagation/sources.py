@@ -1,0 +1,153 @@
+"""Blocks that send back random u and w with E[u·wᵀ] = M, and so keep the estimate unbiased."""
+
+import jax
+import jax.numpy as jnp
+
+from jaxdiag._curvature.per_example import flows
+from jaxdiag._curvature.per_example.axes import aligned_axes
+from jaxdiag._curvature.per_example.plan import Source
+from jaxdiag._curvature.per_example.signals import Diagonal, Signal
+from jaxdiag._curvature.per_example.sweep import Scope
+from jaxdiag._curvature.per_example.weights import Weights
+from jaxdiag._curvature.propagation import factors
+from jaxdiag._curvature.propagation.blocks import Block
+from jaxdiag._curvature.propagation.curvature import Curvature, Product
+from jaxdiag._statistics import norms
+from jaxdiag._tracing.primitives import Trait
+from jaxdiag._vectors import trees
+from jaxdiag._vectors.trees import Vector
+
+
+class Exact(Source):
+    """A diagonal M needs no probe. On weights, as in weight decay, it is all there is to know."""
+
+    def __init__(self, curvature: Curvature) -> None:
+        self._curvature = curvature
+
+    def send(self, scope: Scope, signs: Vector) -> None:
+        diagonal = self._curvature.at(scope).without_sums()
+        for value, m in zip(self._curvature.group, diagonal, strict=True):
+            scope.send(value, Signal(diagonal=Diagonal(m)))
+
+
+class Sampled(Source):
+    """Any block, with the factor that suits its structure."""
+
+    def __init__(self, curvature: Curvature) -> None:
+        self._curvature = curvature
+        graph = curvature.block.graph
+        group = curvature.group
+        self._complex = [trees.is_complex(graph.types[v]) for v in group]
+        # A complex input takes one array of signs for each of its parts.
+        self.signed = [
+            v for v, two in zip(group, self._complex, strict=True) for _ in range(1 + two)
+        ]
+        self.flows = {
+            v: flow[: len(graph.shape(v))] for v, flow in zip(group, curvature.flows, strict=True)
+        }
+
+    def _pair(self, product: Product) -> factors.Pair:
+        curvature = self._curvature
+        if curvature.is_diagonal:
+            return factors.entrywise(product)
+        if len(curvature.group) > 1 or any(self._complex) or not curvature.coupled_axes():
+            return factors.balanced(product)
+        shape = product.like[0].shape
+        touched = tuple(a for a, split in enumerate(curvature.flows[0]) if split.pieces < shape[a])
+        return factors.by_rows(product, curvature.coupled_axes(), touched)
+
+    def send(self, scope: Scope, signs: Vector) -> None:
+        given = iter(signs)
+        real = [
+            jnp.stack([next(given), next(given)], -1) if two else next(given)
+            for two in self._complex
+        ]
+        u, w = jax.vmap(self._pair(self._curvature.at(scope)))(real)
+        for i, value in enumerate(self._curvature.group):
+            streams = jnp.stack([u[i], w[i].astype(u[i].dtype)])
+            if self._complex[i]:  # JAX's cotangents are conjugated.
+                streams = jax.lax.complex(streams[..., 0], -streams[..., 1])
+            scope.send(value, Signal(streams=streams))
+
+
+class Bilinear(Source):
+    """A product of x and y, as in attention, a gate or a recurrence. Its M is [[0, B], [Bᵀ, 0]].
+
+    Signs are put on x alone: with a = s∘z and b = Bᵀ(z/s), E[a·bᵀ] = B. Two sets of signs give
+    u = (a₁, b₂) and w = (a₂, b₁). The scale s makes the two halves alike in size, if a change of
+    the parameters moves each operand in proportion to its size.
+
+    Args:
+        made_by_blocks: The values that a nonlinear block makes, such as attention's weights.
+    """
+
+    def __init__(self, block: Block, weights: Weights, made_by_blocks: set[int]) -> None:
+        (op,) = block.ops
+        graph = block.graph
+
+        def preference(position: int) -> tuple[bool, bool, int]:
+            value = op.inputs[position]
+            return value in weights, value not in made_by_blocks, graph.size(value)
+
+        self._op = op
+        self._graph = graph
+        self._position = min((0, 1), key=preference)
+        x = op.inputs[self._position]
+        self._by_entry = (
+            op.has(Trait.CONTRACTS)
+            and x in made_by_blocks
+            and op.inputs[1 - self._position] not in weights
+        )
+        flow = flows.independent(self, graph.shape(x))
+        self.signed = [x, x]
+        self.flows = {x: flow}
+        self.through = {
+            (op, 1 - self._position): flows.to_result(
+                graph, op, self._position, flow, op.outputs[0]
+            )
+        }
+
+    def send(self, scope: Scope, signs: Vector) -> None:
+        op = self._op
+        gradient = scope.gradient(op.outputs[0])
+        x, y = (scope.tape.values[op.inputs[i]] for i in (self._position, 1 - self._position))
+        scale = jax.lax.stop_gradient(
+            self._scale(*(trees.widen(jnp.asarray(a)) for a in (x, y, gradient)))
+        )
+        z = trees.widen(jnp.stack(signs))
+        # To autodiff, u stays the same when the loss is scaled and w follows it, as in other blocks.
+        growth = norms.growth(trees.widen(gradient))
+        scales = jnp.stack([scale, trees.scaled(scale, growth)])[:, None].astype(z.dtype)
+        scope.send(op.inputs[self._position], Signal(streams=scales * z))
+        scope.send_through(op, 1 - self._position, (factors.inverse(scales) * z)[::-1], gradient)
+
+    def _scale(self, x: jax.Array, y: jax.Array, gradient: jax.Array) -> jax.Array:
+        """s² is the size of B's rows times that of a change in y, over that of a change in x."""
+        pairs = aligned_axes(self._graph, self._op, self._position) or {}
+        summed = tuple(axis for axis in range(gradient.ndim) if axis not in pairs.values())
+        rows = _norm(gradient, summed).squeeze(summed)
+        order = sorted(pairs, key=pairs.__getitem__)
+        rows = rows.transpose([order.index(axis) for axis in sorted(pairs)])
+        rows = jnp.expand_dims(rows, [axis for axis in range(x.ndim) if axis not in pairs])
+        ratio = (_root_mean_square(y) / _root_mean_square(x)).astype(rows.dtype)
+        if self._by_entry:
+            # A small attention weight changes little, so it can take a large scale.
+            relative = jnp.abs(x) / _root_mean_square(x)
+            ratio = ratio / (TUNE[0] * (relative + TUNE[1])).astype(rows.dtype)
+        return jnp.sqrt(rows * ratio)
+
+
+TUNE = [1.0, 0.03]
+
+
+def _norm(x: jax.Array, axes: tuple[int, ...]) -> jax.Array:
+    if not axes:
+        return jnp.abs(x)
+    unit, inverse = norms.unit_and_inverse(jnp.abs(x).max())
+    return unit * jnp.sqrt(norms.relative_square(jnp.abs(x), inverse).sum(axes, keepdims=True))
+
+
+def _root_mean_square(x: jax.Array) -> jax.Array:
+    """Or 1 for an operand that is all zero, such as a recurrence's first state."""
+    size = jnp.sqrt(jnp.mean(x**2))
+    return jnp.where((size > 0) & (size < jnp.inf), size, 1)

@@ -1,0 +1,268 @@
+"""An estimate's true error, from a few exact entries."""
+
+import dataclasses
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdiag import _checks as checks
+from jaxdiag._sampling import probes
+from jaxdiag._sampling.schedule import Progress, Schedule
+from jaxdiag._sampling.stream import Stream
+from jaxdiag._statistics.estimate import Estimate, hidden, static
+from jaxdiag._statistics.norms import batch_norm, vector_norm
+from jaxdiag._tracing.buffers import zeros_like_result
+from jaxdiag._tracing.compiled import compiled
+from jaxdiag._tracing.sharding import AxisName, with_automatic_axes
+from jaxdiag._vectors import trees
+from jaxdiag._vectors.operator import Matvec, Operator
+from jaxdiag._vectors.trees import Index, PyTree, Vector
+
+_MAX_ROWS = 32
+_DELTA = 0.05
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class SpotCheck:
+    """An estimate beside some exact entries. It is a pytree, and prints as a table.
+
+    Attributes:
+        median_error: The median of |estimate − exact|/|exact|, over the entries that are not 0 in
+            both.
+        norm_error: ‖estimate − exact‖/‖exact‖ over the entries.
+        coverage: The share of them that the estimate's 95% interval holds.
+        nonlinearity: ‖A(u + v) − Au − Av‖/(‖Au‖ + ‖Av‖) for random u and v. For a linear map it is
+            near the rounding unit. If it is larger, the "exact" entries are no better than that.
+        entries: The entries' numbers, counting through the flattened leaves in order.
+        exact, value, stderr: Their exact values, their estimates, and the estimates' errors.
+    """
+
+    __module__ = "jaxdiag"
+
+    median_error: jax.Array
+    norm_error: jax.Array
+    coverage: jax.Array
+    nonlinearity: jax.Array
+    entries: jax.Array
+    exact: jax.Array
+    value: jax.Array
+    stderr: jax.Array
+    _bounded: jax.Array = hidden()  # Whether any of the intervals is finite.
+    _leaves: tuple[tuple[str, tuple[int, ...]], ...] = static()  # Paths and shapes.
+
+    def __repr__(self) -> str:
+        leaves = jax.tree.leaves(self)
+        concrete = all(
+            isinstance(x, jax.Array | np.ndarray) and not checks.is_traced(x) for x in leaves
+        )
+        if not concrete or np.ndim(self.coverage):
+            return (
+                f"SpotCheck(median_error={self.median_error!r}, norm_error={self.norm_error!r}, …)"
+            )
+        return "\n".join([*self._table(), *self._summary()])
+
+    def _table(self) -> list[str]:
+        edges = trees.offsets(math.prod(shape) for _, shape in self._leaves)
+        rows = [("entry", "exact", "estimate", "± stderr")]
+        columns = [
+            np.asarray(x)[:_MAX_ROWS] for x in (self.entries, self.exact, self.value, self.stderr)
+        ]
+        for entry, exact, value, stderr in zip(*columns, strict=True):
+            leaf = int(np.searchsorted(edges, entry, side="right")) - 1
+            path, shape = self._leaves[leaf]
+            index = [int(i) for i in np.unravel_index(entry - edges[leaf], shape)]
+            rows.append((f"{path}{index or ''}", f"{exact:.4g}", f"{value:.4g}", f"{stderr:.2g}"))
+        width = max(len(row[0]) for row in rows)
+        lines = [f"{name:<{width}}  {a:>11}  {b:>11}  {c:>9}" for name, a, b, c in rows]
+        left_out = len(self.entries) - _MAX_ROWS
+        return lines + [f"… and {left_out:,} more entries"] * (left_out > 0)
+
+    def _summary(self) -> list[str]:
+        coverage = f"holds {float(self.coverage):.0%} of them" if self._bounded else "is unbounded"
+        return [
+            f"Relative error over {len(self.entries):,} exact entries: "
+            f"{float(self.median_error):.2g} for the median, {float(self.norm_error):.2g} in the 2-norm.",
+            f"The 95% interval {coverage}. The matvec is linear to {float(self.nonlinearity):.1g}.",
+        ]
+
+
+def spot_check(
+    estimate: Estimate,
+    matvec: Matvec,
+    key: jax.Array,
+    *,
+    num_entries: int = 32,
+    like: PyTree = None,
+    batch_size: int | None = None,
+    axis_name: AxisName = None,
+    progress: Progress | None = None,
+) -> SpotCheck:
+    """Measures an estimate's true error, bias included, against exact entries Aᵢᵢ = (A·eᵢ)ᵢ.
+
+    Every leaf gets an equal share of the entries, whatever its size, and they are random within
+    it. Each costs one product, and three more test that `matvec` is linear.
+
+    Args:
+        estimate: An estimate of the diagonal, by any method.
+        matvec: The matrix's products, as from `hessian_matvec` or `gauss_newton_matvec`.
+        key: A PRNG key, which picks the entries. Use the same one to compare methods.
+        num_entries: How many entries to check; all of them, if there are fewer.
+        like: As in `diagonal`. By default `estimate.value`, which does not do if `matvec` needs
+            leaves that are not floating point, or narrower than float32.
+
+    The other arguments are those of `diagonal`.
+
+    >>> A, key = jnp.eye(50) + 0.1, jax.random.key(0)
+    >>> est = jd.diagonal(lambda v: A @ v, 50, key, num_probes=100)
+    >>> check = jd.spot_check(est, lambda v: A @ v, key)
+    >>> round(float(check.norm_error), 1), bool(check.coverage > 0.9)
+    (0.1, True)
+    """
+    if not isinstance(estimate, Estimate):
+        raise TypeError(
+            f"`estimate` must be an `Estimate`, got {checks.describe(estimate)}. Pass the whole "
+            "result, and check the order of the arguments."
+        )
+    if np.ndim(estimate.num_probes):
+        raise ValueError("`estimate` is a batch of estimates. Use `jax.vmap`, or pick one.")
+    if estimate._source.endswith("(trace)"):
+        raise ValueError("`estimate` is of a trace, which has no entries. Pass a diagonal's.")
+    key = checks.key(key)
+    schedule = Schedule(batch_size, axis_name, progress)
+    operator = Operator.of(matvec, estimate.value if like is None else like)
+    operator = operator.checked_whole(key, axis_name)
+    operator.space.vector(estimate.value, "`estimate.value`")
+    count = min(checks.count("num_entries", num_entries), operator.space.size)
+    return compiled(lambda: _check(estimate, operator, key, count, schedule))
+
+
+def _check(
+    estimate: Estimate, operator: Operator, key: jax.Array, count: int, schedule: Schedule
+) -> SpotCheck:
+    space = operator.space
+    picking, mixing = jax.random.split(key)
+    entries = _spread_entries(picking, [spec.size for spec in space.specs], count)
+    exact = _exact_entries(operator, entries, schedule)
+
+    def at_entries(leaves: Vector) -> jax.Array:
+        return _entries_of(leaves, entries)
+
+    value = at_entries(jax.tree.leaves(estimate.value))
+    widths = at_entries(estimate._half_widths(_DELTA, simultaneous=False))
+    gap = trees.widen(value, exact) - trees.widen(exact, value)
+    error = jnp.abs(gap)
+    size = jnp.abs(exact).astype(error.dtype)
+    covered = jnp.maximum(jnp.abs(gap.real), jnp.abs(gap.imag)) <= widths.astype(error.dtype)
+    return SpotCheck(
+        median_error=_median_ratio(error, size),
+        norm_error=_ratio(batch_norm(error), batch_norm(size)),
+        coverage=covered.astype(error.dtype).mean(),
+        nonlinearity=_nonlinearity(operator, mixing),
+        entries=entries,
+        exact=exact,
+        value=value,
+        stderr=at_entries(jax.tree.leaves(estimate.stderr)),
+        _bounded=jnp.isfinite(widths).any(),
+        _leaves=tuple(zip(space.paths, space.shapes, strict=True)),
+    )
+
+
+def _spread_entries(key: jax.Array, sizes: list[int], count: int) -> jax.Array:
+    """Distinct entries, in order. Each leaf is cut into equal stretches, and each stretch gives one."""
+    shares = _shares(sizes, count)
+    edges = [
+        start + np.arange(share + 1) * size // share
+        for start, size, share in zip(trees.offsets(sizes), sizes, shares, strict=False)
+        if share
+    ]
+    low = np.concatenate([each[:-1] for each in edges])
+    high = np.concatenate([each[1:] for each in edges])
+    if len(low) == count:
+        return jax.random.randint(key, (count,), low, high, jnp.int32)
+    # With more leaves than entries, the key also picks the leaves.
+    which, where = jax.random.split(key)
+    entries = jax.random.randint(where, low.shape, low, high, jnp.int32)
+    return jnp.sort(jax.random.choice(which, entries, (count,), replace=False))
+
+
+def _shares(sizes: list[int], count: int) -> list[int]:
+    """Equal shares of `count`, but at least one for each leaf, and no more than it has."""
+    shares = [0] * len(sizes)
+    smallest_first = sorted((i for i, size in enumerate(sizes) if size), key=sizes.__getitem__)
+    for place, i in enumerate(smallest_first):
+        shares[i] = min(sizes[i], max((count - sum(shares)) // (len(smallest_first) - place), 1))
+    return shares
+
+
+def _entries_of(leaves: Vector, entries: jax.Array) -> jax.Array:
+    """Some entries of the flattened leaves, without joining them."""
+
+    def pick(leaves: Vector) -> jax.Array:
+        starts = trees.offsets(leaf.size for leaf in leaves)
+        found = jnp.zeros(entries.shape, trees.wide_dtype(*(leaf.dtype for leaf in leaves)))
+        for start, leaf in zip(starts, leaves, strict=False):
+            if leaf.size:
+                index = jnp.unravel_index(entries - start, leaf.shape)
+                found = jnp.where(entries >= start, leaf[index].astype(found.dtype), found)
+        return found
+
+    return with_automatic_axes(pick, entries, 0)(leaves)
+
+
+def _exact_entries(operator: Operator, entries: jax.Array, schedule: Schedule) -> jax.Array:
+    def draw(k: jax.Array) -> tuple[jax.Array, Vector]:
+        return k, operator.space.anchor(operator.space.unit_vector(entries[k]))
+
+    def measure(drawn: tuple[jax.Array, Vector]) -> jax.Array:
+        k, unit_vector = drawn
+        entry = _entries_of(operator.apply(unit_vector), entries[k])
+        return jnp.where(jnp.arange(len(entries), dtype=jnp.int32) == k, entry, 0)
+
+    found = Stream.of(draw, measure, len(entries), schedule).sum()
+    return found if schedule.axis_name is None else jax.lax.psum(found, schedule.axis_name)
+
+
+def _nonlinearity(operator: Operator, key: jax.Array) -> jax.Array:
+    space = operator.space
+
+    def draw(k: jax.Array) -> Vector:
+        # These are u, v and u + v. Signs and their halves add without rounding in any type.
+        u, v = (probes.sign_vector(key, jnp.int32(n), space) for n in (0, 1))
+        return [
+            trees.scaled(a, k != 1) + trees.scaled(b / 2, k != 0) for a, b in zip(u, v, strict=True)
+        ]
+
+    def add(state: tuple[Vector, jax.Array], image: Vector, k: Index) -> tuple[Vector, jax.Array]:
+        gap, size = state
+        sign = jnp.where(k == 2, -1, 1)
+        gap = [
+            total + trees.scaled(trees.widen(y[0]), sign)
+            for total, y in zip(gap, image, strict=True)
+        ]
+        return gap, size + jnp.where(k == 2, 0, vector_norm(image))
+
+    stream = Stream.of(draw, operator.apply, 3, Schedule(batch_size=1))
+
+    def first() -> tuple[Vector, jax.Array]:
+        image = [trees.widen(y[0]) for y in stream.batch(0, 1)]
+        return image, vector_norm(image)
+
+    gap, size = stream.fold(add, zeros_like_result(first))
+    return _ratio(vector_norm(gap), size)
+
+
+def _ratio(error: jax.Array, size: jax.Array) -> jax.Array:
+    """An error of 0 is 0 relative to anything."""
+    return error / jnp.where(error == 0, 1, size)
+
+
+def _median_ratio(error: jax.Array, size: jax.Array) -> jax.Array:
+    """Entries that are rightly 0, such as a table's unused rows, would flatter the median."""
+    counted = (error != 0) | (size != 0)
+    ratios = jnp.sort(jnp.where(counted, _ratio(error, size), jnp.inf))
+    number = counted.sum()
+    middle = (ratios[(number - 1) // 2] + ratios[number // 2]) / 2
+    return jnp.where(jnp.isnan(ratios[-1]), ratios[-1], jnp.where(number > 0, middle, 0))
