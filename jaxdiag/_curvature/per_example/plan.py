@@ -3,6 +3,7 @@
 import abc
 import dataclasses
 import enum
+import functools
 import math
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
@@ -176,7 +177,8 @@ class Plan:
                 self._follow_unknown(op)
                 return
             if value in self.weights:
-                self._use(op, position, arriving + extra)
+                graph = self.graph.homes[op.outputs[0]]
+                self.uses[op, position] = use_of(graph, op, position, arriving + extra)
                 continue
             for flow in arriving + extra:
                 self._arrive(value, flows.to_operand(self.graph, op, position, flow) or ())
@@ -215,19 +217,6 @@ class Plan:
             program = programs.traced(pull, [example(aval) for aval in results]).program
             check_compiles(program)
         return Graph.of(program)
-
-    def _use(self, op: Op, position: int, arriving: list[Flow]) -> None:
-        graph = self.graph.homes[op.outputs[0]]
-        use = self.uses[op, position] = Use(op.inputs[position], graph, op, position)
-        if not _has_terms(graph, op, position):
-            use.op = None
-            return
-        merged: dict[int, Flow] = {}
-        for flow in arriving:
-            flows.add(merged, 0, flow)
-        kept = (aligned_axes(graph, op, position) or {}).values()
-        lengths = graph.shape(op.outputs[0])
-        use.summed = {a: s for a, s in enumerate(merged[0]) if a not in kept and lengths[a] > 1}
 
     def _choose_routes(self, group: list[Use], number: int) -> None:
         first = group[0]
@@ -279,6 +268,17 @@ class Plan:
 def stand_in(graph: Graph, value: int) -> jax.Array:
     """An array of a value's type, to trace with."""
     return graph.constants[value] if value in graph.constants else zeros_of(graph.types[value])
+
+
+def use_of(graph: Graph, op: Op, position: int, arriving: list[Flow]) -> Use:
+    """The use of a weight by an operation whose result the flows arrive at. It has no route yet."""
+    if not _has_terms(graph, op, position):
+        return Use(op.inputs[position], graph)
+    splits = [functools.reduce(flows.common, each) for each in zip(*arriving, strict=True)]
+    kept = (aligned_axes(graph, op, position) or {}).values()
+    lengths = graph.shape(op.outputs[0])
+    summed = {a: split for a, split in enumerate(splits) if a not in kept and lengths[a] > 1}
+    return Use(op.inputs[position], graph, op, position, summed)
 
 
 def _has_terms(graph: Graph, op: Op, position: int) -> bool:

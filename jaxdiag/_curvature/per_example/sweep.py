@@ -14,7 +14,7 @@ from jaxdiag._curvature.per_example.rules import Derivative
 from jaxdiag._curvature.per_example.signals import Diagonal, Signal, side_product
 from jaxdiag._curvature.per_example.squares import spread_of_rows, squared_pull_back
 from jaxdiag._curvature.per_example.tape import Tape
-from jaxdiag._curvature.per_example.terms import Term, sum_of_products
+from jaxdiag._curvature.per_example.terms import Term, sum_of_products, term_of
 from jaxdiag._sampling import probes, threefry
 from jaxdiag._tracing import programs
 from jaxdiag._tracing.buffers import zeros_of
@@ -174,7 +174,7 @@ class Scope:
                 if uses[position] is None:
                     self.send(op.inputs[position], Signal(streams=x))
         for use in filter(None, uses.values()):
-            term = _term(use, op, operands, streams[0])
+            term = term_of(use, operands, streams[0])
             if use.route == Route.PIECES:
                 self.terms.append(term)
             else:
@@ -226,9 +226,11 @@ class Scope:
         op = derivative.op
         operands = [self.tape.values[v] for v in op.inputs]
         # Attention's weights sum to 1, so what reaches its operands cancels; a diagonal cannot.
-        if op.has(Trait.CONTRACTS) and len(derivative.positions) == 2:
-            if not any(v in self.plan.weights for v in op.inputs):
-                return
+        of_activations = all(
+            v in self.plan.active and v not in self.plan.weights for v in op.inputs
+        )
+        if op.has(Trait.CONTRACTS) and of_activations:
+            return
         for position in derivative.positions:
             to_operand = squared_pull_back(op, operands, position, result)
             self.send(op.inputs[position], Signal(diagonal=diagonal.mapped(to_operand)))
@@ -266,17 +268,3 @@ class Scope:
 
         zeros = varying_like(jnp.zeros(self.plan.graph.shape(parent), gradient.dtype), gradient)
         return jax.vjp(move, zeros)[1](gradient)[0]
-
-
-def _term(use: Use, op: Op, operands: list[Any], streams: jax.Array) -> Term:
-    if op.name == "broadcast_in_dim":
-        return Term(use, streams)
-    if not op.has(Trait.ENTRYWISE):
-        return Term(use, streams, jnp.asarray(operands[1 - use.position])[None, None])
-
-    def with_copies(copies: jax.Array) -> jax.Array:
-        return op.apply([*operands[: use.position], copies, *operands[use.position + 1 :]])[0]
-
-    weight = jnp.asarray(operands[use.position])
-    copies = weight + zeros_of(use.graph.types[op.outputs[0]]).astype(weight.dtype)
-    return Term(use, jax.vmap(jax.vmap(jax.vjp(with_copies, copies)[1]))(streams)[0])

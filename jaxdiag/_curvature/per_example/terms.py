@@ -8,6 +8,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +17,8 @@ from jaxdiag._curvature.per_example import layers
 from jaxdiag._curvature.per_example.plan import Use
 from jaxdiag._curvature.per_example.signals import side_product
 from jaxdiag._statistics.norms import batch_sum
-from jaxdiag._tracing.buffers import zeros_like_result
+from jaxdiag._tracing.buffers import zeros_like_result, zeros_of
+from jaxdiag._tracing.primitives import Trait
 from jaxdiag._tracing.sharding import may_be_sharded, with_automatic_axes
 from jaxdiag._vectors import trees
 
@@ -76,6 +78,23 @@ class Term:
             return jnp.moveaxis(term.cut().gradients(), 0, 2)
 
         return Term(self.use, with_automatic_axes(write, weight, 3)(self), None, True)
+
+
+def term_of(use: Use, operands: list[Any], streams: jax.Array) -> Term:
+    """The term of a use, from the streams at its operation's result."""
+    op = use.op
+    assert op is not None
+    if op.name == "broadcast_in_dim":
+        return Term(use, streams)
+    if not op.has(Trait.ENTRYWISE):
+        return Term(use, streams, jnp.asarray(operands[1 - use.position])[None, None])
+
+    def with_copies(copies: jax.Array) -> jax.Array:
+        return op.apply([*operands[: use.position], copies, *operands[use.position + 1 :]])[0]
+
+    weight = jnp.asarray(operands[use.position])
+    copies = weight + zeros_of(use.graph.types[op.outputs[0]]).astype(weight.dtype)
+    return Term(use, jax.vmap(jax.vmap(jax.vjp(with_copies, copies)[1]))(streams)[0])
 
 
 def _cut(x: jax.Array, rank: int, axis: int, pieces: int) -> jax.Array:

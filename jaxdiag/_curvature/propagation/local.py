@@ -3,8 +3,9 @@
 import dataclasses
 
 from jaxdiag._curvature.per_example.plan import Plan, Source
-from jaxdiag._curvature.per_example.weights import closure, edges
+from jaxdiag._curvature.per_example.weights import Weights, closure, edges
 from jaxdiag._curvature.propagation import nearest, sources
+from jaxdiag._curvature.propagation.attention import Attention
 from jaxdiag._curvature.propagation.blocks import Block
 from jaxdiag._curvature.propagation.curvature import Curvature
 from jaxdiag._curvature.propagation.method import Propagating
@@ -46,14 +47,17 @@ class LocalCurvature(Propagating):
         return "biased"
 
     def _plan(self, network: Network) -> Plan:
-        hidden = _hidden_values(network)
+        hidden = _hidden_values(network) - _pooled_values(network)
 
         def sources_of(block: Block) -> list[Source]:
             if hidden.isdisjoint(block.outputs):
                 return network.unbiased_sources(block)
             if block.is_bilinear:
                 return []
-            own = [_nearest_source(curvature) for curvature in network.curvatures[block]]
+            own = [
+                _nearest_source(curvature, network.weights)
+                for curvature in network.curvatures[block]
+            ]
             types = [block.graph.types[v] for v in block.inputs + block.outputs]
             blocked = any(isinstance(s, sources.Sampled) for s in own) or any(
                 trees.is_complex(t) for t in types
@@ -63,7 +67,7 @@ class LocalCurvature(Propagating):
         return network.plan(sources_of)
 
 
-def _nearest_source(curvature: Curvature) -> Source:
+def _nearest_source(curvature: Curvature, weights: Weights) -> Source:
     if curvature.is_diagonal:
         return sources.Exact(curvature)
     first = curvature.block.graph.types[curvature.group[0]]
@@ -72,17 +76,34 @@ def _nearest_source(curvature: Curvature) -> Source:
         and curvature.coupled_axes() == (first.ndim - 1,)
         and not trees.is_complex(first)
     ):
-        return nearest.RowDiagonal(curvature)
+        return Attention.of(curvature, weights) or nearest.RowDiagonal(curvature)
     # As in batch norm, one weight moves many entries that M couples, so its diagonal would mislead.
     return sources.Sampled(curvature)
 
 
 def _hidden_values(network: Network) -> set[int]:
-    """Those from which a layer leads on to more curvature. The other blocks are the loss's head."""
+    """The results of layers that lead to more curvature, and all before them. The rest is the head."""
     steps = list(network.graph.steps())
     backwards = [edges(step)[::-1] for step in reversed(steps)]
     curved = [b for b, found in network.curvatures.items() if found or b.is_bilinear]
     before_curvature = closure([v for block in curved for v in block.inputs], backwards)
     layers = [op for op in steps if isinstance(op, Op) and op.has(Trait.CONTRACTS)]
-    inputs = [v for op in layers if op.outputs[0] in before_curvature for v in op.inputs]
-    return closure(inputs, backwards)
+    return closure([op.outputs[0] for op in layers if op.outputs[0] in before_curvature], backwards)
+
+
+def _pooled_values(network: Network) -> set[int]:
+    """Those made only from sums over tokens or pixels. Their blocks count as the head.
+
+    A weight moves all the terms of such a sum together, which a diagonal cannot carry back.
+    """
+    in_blocks = {op for block in network.curvatures for op in block.ops}
+    pooled: set[int] = set()
+    for step in network.graph.steps():
+        causes, effects = edges(step)
+        causes = tuple(
+            v for v in causes if v in network.weights.active and v not in network.weights
+        )
+        pools = isinstance(step, Op) and step.name == "reduce_sum" and step not in in_blocks
+        if causes and (pools or pooled.issuperset(causes)):
+            pooled.update(effects)
+    return pooled
