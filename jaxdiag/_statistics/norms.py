@@ -5,6 +5,7 @@ which is exact, and multiplies by it again after the root.
 """
 
 import functools
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -55,6 +56,18 @@ def batch_sum(x: jax.Array) -> jax.Array:
     if len(x) <= _UNROLLED:
         return functools.reduce(jnp.add, [x[i] for i in range(len(x))])
     return jnp.tensordot(jnp.ones(len(x), x.dtype), x, 1, precision="highest")
+
+
+def sum_over(x: jax.Array, axes: Sequence[int]) -> jax.Array:
+    """`x.sum(axes, keepdims=True)`, as a product with ones, which the CPU does up to 30× faster."""
+    long = [axis for axis in axes if x.shape[axis] > 1]
+    if not long or jax.default_backend() != "cpu" or any(jax.typeof(x).sharding.spec):
+        return x.sum(tuple(axes), keepdims=True)
+    ones = jnp.ones([x.shape[axis] for axis in long], x.dtype)
+    own = list(range(len(long)))
+    if long[-1] == x.ndim - 1:
+        return jnp.expand_dims(jnp.tensordot(x, ones, (long, own)), long)
+    return jnp.expand_dims(jnp.tensordot(ones, x, (own, long)), long)
 
 
 def batch_norm(x: jax.Array) -> jax.Array:

@@ -14,6 +14,7 @@ from jax import lax
 from jaxdiag._curvature.per_example.axes import aligned_axes
 from jaxdiag._curvature.per_example.plan import Use
 from jaxdiag._curvature.per_example.signals import side_product
+from jaxdiag._statistics import norms
 from jaxdiag._tracing.graph import Op
 from jaxdiag._vectors import trees
 
@@ -43,17 +44,8 @@ def scratch(use: Use) -> int:
 
 
 def _summed_copies(use: Use, op: Op, cotangent: jax.Array) -> jax.Array:
-    summed = sum_over(cotangent, [3, *(_LEADING + axis for axis in use.summed)])
+    summed = norms.sum_over(cotangent, [3, *(_LEADING + axis for axis in use.summed)])
     return summed.reshape(cotangent.shape[:3] + use.graph.shape(use.weight))
-
-
-def sum_over(x: jax.Array, axes: list[int]) -> jax.Array:
-    """`x.sum(axes)`, as a product with ones, which the CPU does many times faster."""
-    axes = [axis for axis in axes if x.shape[axis] > 1]
-    if not axes or any(jax.typeof(x).sharding.spec):
-        return x.sum(axes)
-    ones = jnp.ones([x.shape[axis] for axis in axes], x.dtype)
-    return jnp.tensordot(ones, x, (list(range(len(axes))), axes), precision="highest")
 
 
 def _dense(use: Use, op: Op, cotangent: jax.Array, operand: jax.Array) -> jax.Array:

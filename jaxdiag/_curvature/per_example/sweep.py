@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxdiag._curvature.per_example import layers, nested
+from jaxdiag._curvature.per_example import nested
 from jaxdiag._curvature.per_example.plan import Plan, Route, Source, Use
 from jaxdiag._curvature.per_example.rules import Derivative
 from jaxdiag._curvature.per_example.signals import Diagonal, Signal, side_product
@@ -16,6 +16,7 @@ from jaxdiag._curvature.per_example.squares import spread_of_rows, squared_pull_
 from jaxdiag._curvature.per_example.tape import Tape
 from jaxdiag._curvature.per_example.terms import Term, sum_of_products, term_of
 from jaxdiag._sampling import probes, threefry
+from jaxdiag._statistics import norms
 from jaxdiag._tracing import programs
 from jaxdiag._tracing.buffers import zeros_of
 from jaxdiag._tracing.graph import Graph, Op, Values
@@ -191,7 +192,7 @@ class Scope:
         rows = Diagonal.of(side_product(term.cotangent))
         if term.operand is None:
             shape = use.graph.shape(use.weight)
-            return rows.mapped(lambda x: layers.sum_over(x, list(use.summed)).reshape(shape))
+            return rows.mapped(lambda x: norms.sum_over(x, list(use.summed)).reshape(shape))
         to_weight = squared_pull_back(op, operands, use.position)
         if self.sweep.spread_by_rows and use.is_large_layer() and rows.deviations is not None:
             return Diagonal(

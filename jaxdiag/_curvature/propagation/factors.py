@@ -5,7 +5,7 @@ variance is least when SSᵀ is near |M|, which makes u and w alike in size. So 
 here about M sets the variance alone.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -81,14 +81,14 @@ def by_rows(product: Product, axes: tuple[int, ...], floor_axes: tuple[int, ...]
     (like,) = product.like
 
     def total(x: jax.Array) -> jax.Array:
-        return x.sum(axes, keepdims=True)
+        return norms.sum_over(x, axes)
 
     vectors = pilots(like, 2)
     vectors = jnp.concatenate([jnp.ones_like(vectors[:1]), vectors])
     (images,) = jax.lax.stop_gradient(jax.vmap(product.apply)([vectors]))
     (diagonal,) = jax.lax.stop_gradient(product.without_sums())
     low_rank = [images[k] - diagonal * vectors[k] for k in (1, 2)]
-    d = jnp.abs(diagonal) + KAPPA * (jnp.abs(low_rank[0]) + jnp.abs(low_rank[1]))
+    d = jnp.abs(diagonal) + (jnp.abs(low_rank[0]) + jnp.abs(low_rank[1])) / 4
     typical = d.mean(floor_axes, keepdims=True)
     scale = jnp.sqrt(d + _FLOOR * typical)
     # All is measured in units of the row's typical size, so that squares stay in range.
@@ -109,34 +109,22 @@ def by_rows(product: Product, axes: tuple[int, ...], floor_axes: tuple[int, ...]
 
     def pair(signs: Vector) -> tuple[Vector, Vector]:
         z = trees.widen(signs[0])
-        u = _stretched(z, directions, total, 0.5)
-        return [scale * u], product.apply([shrink * _stretched(z, directions, total, -0.5)])
+        u = w = z
+        for q, size in directions:
+            along = total(q * z)
+            u += q * (along * (jnp.sqrt(size) - 1))
+            w += q * (along * (jax.lax.rsqrt(size) - 1))
+        return [scale * u], product.apply([shrink * w])
 
     return pair
 
 
-KAPPA = 0.25
-
-
 def _unit(x: jax.Array, total: Callable[[jax.Array], jax.Array]) -> jax.Array:
-    """Each row with length 1, or 0 if it is too short for that to be accurate."""
+    """Each row with length 1. What is left of a row after a projection is 0 if it is so short that
+    rounding would spoil the right angle."""
     squares = total(x**2)
-    usable = squares > jnp.finfo(x.dtype).eps
+    usable = squares > jnp.finfo(x.dtype).eps ** 0.5
     return x * jnp.where(usable, jax.lax.rsqrt(jnp.where(usable, squares, 1)), 0)
-
-
-def _stretched(
-    x: jax.Array,
-    directions: Sequence[tuple[jax.Array, jax.Array]],
-    total: Callable[[jax.Array], jax.Array],
-    power: float,
-) -> jax.Array:
-    """Each stretch is symmetric, and is undone by the opposite power. So if A is their product,
-    A⁻ᵀ is the product of those in the same order, even where rounding has left two not orthogonal.
-    """
-    for q, size in directions:
-        x = x + q * ((size**power - 1) * total(q * x))
-    return x
 
 
 def diagonal_of_rows(product: Product, axes: tuple[int, ...]) -> jax.Array:
@@ -148,7 +136,7 @@ def diagonal_of_rows(product: Product, axes: tuple[int, ...]) -> jax.Array:
     (diagonal,) = product.without_sums()
 
     def total(x: jax.Array) -> jax.Array:
-        return x.sum(axes, keepdims=True)
+        return norms.sum_over(x, axes)
 
     def low_rank(vectors: jax.Array) -> jax.Array:
         return jax.vmap(product.apply)([vectors])[0] - diagonal[None] * vectors
