@@ -17,6 +17,8 @@ from jaxdiag._tracing.primitives import Trait
 from jaxdiag._vectors import trees
 from jaxdiag._vectors.trees import Vector
 
+_LEAST_CHANGE = 0.01  # Of an entry of an operand, relative to the typical one.
+
 
 class Exact(Source):
     """A diagonal M needs no probe. On weights, as in weight decay, it is all there is to know."""
@@ -92,12 +94,8 @@ class Bilinear(Source):
         self._op = op
         self._graph = graph
         self._position = min((0, 1), key=preference)
-        x = op.inputs[self._position]
-        self._by_entry = (
-            op.has(Trait.CONTRACTS)
-            and x in made_by_blocks
-            and op.inputs[1 - self._position] not in weights
-        )
+        x, y = op.inputs[self._position], op.inputs[1 - self._position]
+        self._by_entry = op.has(Trait.CONTRACTS) and x in made_by_blocks and y not in weights
         flow = flows.independent(self, graph.shape(x))
         self.signed = [x, x]
         self.flows = {x: flow}
@@ -132,12 +130,9 @@ class Bilinear(Source):
         ratio = (_root_mean_square(y) / _root_mean_square(x)).astype(rows.dtype)
         if self._by_entry:
             # A small attention weight changes little, so it can take a large scale.
-            relative = jnp.abs(x) / _root_mean_square(x)
-            ratio = ratio / (TUNE[0] * (relative + TUNE[1])).astype(rows.dtype)
-        return jnp.sqrt(rows * ratio)
-
-
-TUNE = [1.0, 0.03]
+            relative = jnp.abs(x) / _root_mean_square(x) + _LEAST_CHANGE
+            return jnp.sqrt(rows * ratio / relative.astype(rows.dtype))
+        return jnp.sqrt(rows * ratio / 2)  # Noise on x tends to reach more parameters.
 
 
 def _norm(x: jax.Array, axes: tuple[int, ...]) -> jax.Array:
