@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxdiag import _checks as checks
 from jaxdiag._tracing.batching import even_size
-from jaxdiag._tracing.buffers import zeros_of
+from jaxdiag._tracing.buffers import zeros_of_result
 from jaxdiag._tracing.programs import traced
 from jaxdiag._tracing.sharding import may_be_sharded
 from jaxdiag._vectors import trees
@@ -84,7 +84,7 @@ class Examples(NamedTuple):
         if chunks == 1:
             return function(self)
         once = traced(lambda number: function(self.chunk(number, size)), jnp.int32(0))
-        nothing = once.result([zeros_of(aval) for aval in once.program.out_avals])
+        nothing = zeros_of_result(once)
         numbers = jnp.arange(chunks, dtype=jnp.int32)
         return jax.lax.scan(lambda total, n: (add(total, once(n)), None), nothing, numbers)[0]
 

@@ -12,7 +12,7 @@ from jaxdiag._sampling.schedule import Schedule
 from jaxdiag._sampling.stream import MAX_BATCH, Stream
 from jaxdiag._statistics import moments
 from jaxdiag._statistics.moments import Moments, Samples
-from jaxdiag._tracing.buffers import zeros_like_result
+from jaxdiag._tracing.buffers import zeros_like_result, zeros_of_result
 from jaxdiag._tracing.convolutions import with_fast_convolutions
 from jaxdiag._tracing.hoisting import hoisted
 from jaxdiag._tracing.programs import Traced, traced
@@ -31,7 +31,8 @@ class Average:
 
     stream: Stream
     packing: Packing
-    summarize: Callable[[PyTree], Moments] = moments.summarize  # Of one of the stream's batches.
+    summarize: Callable[[PyTree], Moments]  # Of one of the stream's batches.
+    start: Callable[[], Moments]  # The state before any sample.
 
     @classmethod
     def of(
@@ -51,7 +52,12 @@ class Average:
             y, x, flag = once(drawn)
             return Samples(packing.pack(y), None if x is None else packing.pack(x), flag)
 
-        return cls(Stream.of(draw, packed, count, schedule, max_batch=max_batch), packing)
+        stream = Stream.of(draw, packed, count, schedule, max_batch=max_batch)
+
+        def start() -> Moments:
+            return zeros_like_result(lambda: moments.summarize(stream.batch(0, 1)))
+
+        return cls(stream, packing, moments.summarize, start)
 
     @classmethod
     def of_batches(
@@ -77,19 +83,18 @@ class Average:
         usual = for_size(size) if count == size else hoisted(for_size(size))
         packing = packing_for(for_size(size).output.mean, batch_size=1)
 
-        def make(indices: jax.Array) -> Moments:
-            found = (usual if len(indices) == size else for_size(len(indices)))(indices)
+        def packed(found: Moments) -> Moments:
             return found._replace(mean=packing.pack(found.mean), spread=packing.pack(found.spread))
 
-        return cls(Stream(make, count, size, schedule), packing, lambda found: found)
+        def make(indices: jax.Array) -> Moments:
+            return (usual if len(indices) == size else for_size(len(indices)))(indices)
+
+        stream = Stream(make, count, size, schedule)
+        return cls(stream, packing, packed, lambda: packed(zeros_of_result(for_size(size))))
 
     def run(self, first: Index = 0, count: int | None = None) -> Moments:
         """The moments of every sample, or of the `count` samples from `first`."""
         return self.read(self.stream.fold(self._absorb, self.start(), first, count))
-
-    def start(self) -> Moments:
-        stream = self.stream
-        return zeros_like_result(lambda: self.summarize(stream.batch(0, stream.batch_size)))
 
     def advance(self, state: Moments, start: jax.Array, stop: jax.Array) -> Moments:
         """Takes in the samples from `start` up to `stop`."""

@@ -22,8 +22,11 @@ def zeros_of(aval: ShapedArray) -> jax.Array:
 
 def zeros_like_result(make: Callable[[], Result]) -> Result:
     """Zeros of the type that `make` returns."""
-    call = make if isinstance(make, Traced) else traced(make)
-    return call.result([zeros_of(aval) for aval in call.program.out_avals])
+    return zeros_of_result(traced(make))
+
+
+def zeros_of_result(function: Traced[Result]) -> Result:
+    return function.result([zeros_of(aval) for aval in function.program.out_avals])
 
 
 def materialize(make: Callable[[], Result]) -> Result:
@@ -36,4 +39,4 @@ def materialize(make: Callable[[], Result]) -> Result:
         return make()
     once = traced(make)
     always = jax.lax.optimization_barrier(jnp.bool_(True))
-    return jax.lax.cond(always, once, lambda: zeros_like_result(once))
+    return jax.lax.cond(always, once, lambda: zeros_of_result(once))

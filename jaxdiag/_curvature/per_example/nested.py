@@ -11,7 +11,7 @@ import jax.numpy as jnp
 
 from jaxdiag._curvature.per_example.signals import Diagonal, Signal
 from jaxdiag._curvature.per_example.terms import Term
-from jaxdiag._tracing.buffers import zeros_like_result, zeros_of
+from jaxdiag._tracing.buffers import zeros_of, zeros_of_result
 from jaxdiag._tracing.graph import Graph, Op
 from jaxdiag._tracing.programs import traced
 from jaxdiag._tracing.sharding import varying_like
@@ -62,7 +62,7 @@ def _cond(scope: "Scope", op: Op, arrived: list[Signal]) -> None:
     calls = [traced(lambda body=body: sweep(body)) for body in op.bodies]
 
     def taking(branch: int) -> list[_Outward]:
-        return [call() if i == branch else zeros_like_result(call) for i, call in enumerate(calls)]
+        return [call() if i == branch else zeros_of_result(call) for i, call in enumerate(calls)]
 
     branches = [lambda branch=branch: taking(branch) for branch in range(len(calls))]
     for outward in jax.lax.switch(scope.tape.values[op.inputs[0]], branches):
@@ -109,7 +109,7 @@ def _scan(scope: "Scope", op: Op, arrived: list[Signal]) -> None:
     )
     last = _filled(scope, op, arrived[:carried])
     once = traced(step, last, jax.tree.map(lambda x: x[0], steps))
-    _, nothing, _ = once.result([zeros_of(aval) for aval in once.program.out_avals])
+    _, nothing, _ = zeros_of_result(once)
 
     def add_step(
         state: tuple[list[Signal], _Outward], given: _Step

@@ -1,5 +1,6 @@
 """The backward pass over one graph."""
 
+import collections
 import dataclasses
 import functools
 from collections.abc import Sequence
@@ -18,7 +19,7 @@ from jaxdiag._curvature.per_example.terms import Term, sum_of_products, term_of
 from jaxdiag._sampling import probes, threefry
 from jaxdiag._statistics import norms
 from jaxdiag._tracing import programs
-from jaxdiag._tracing.buffers import zeros_of
+from jaxdiag._tracing.buffers import materialize, zeros_of
 from jaxdiag._tracing.graph import Graph, Op, Values
 from jaxdiag._tracing.primitives import Trait
 from jaxdiag._tracing.sharding import varying_like
@@ -87,17 +88,27 @@ class Scope:
             self.send(value, seed)
         steps = self.plan.order[graph]
         signs = self._signs([step for step in steps if isinstance(step, Source)])
+        residual_sums = self._residual_sums()
         for step in reversed(steps):
             if isinstance(step, Source):
                 step.send(self, signs[step])
                 continue
             self._multiply_terms(step.outputs)
+            if step in residual_sums:
+                self.materialize(step.outputs)
             arrived = [self.signals.pop(v, Signal()) for v in step.outputs]
             if step.bodies:
                 nested.pull_back(self, step, arrived)
             else:
                 self._pull_back(step, arrived)
         self._multiply_terms(graph.inputs)
+
+    def _residual_sums(self) -> set[Op]:
+        """The sums of two activations that are read in several places."""
+        ops = self.tape.graph.ops
+        readers = collections.Counter(v for op in ops for v in op.reads)
+        sums = [op for op in ops if op.name == "add" and readers[op.outputs[0]] > 1]
+        return {op for op in sums if all(v in self.plan.flows for v in op.inputs)}
 
     def _signs(self, sources: list[Source]) -> dict[Source, Vector]:
         """One call to the generator serves the whole graph, which compiles faster."""
@@ -128,6 +139,17 @@ class Scope:
     def _typed_like(self, value: int, streams: jax.Array) -> jax.Array:
         like = self.tape.values[value]
         return varying_like(streams.astype(self.plan.graph.types[value].dtype), like)
+
+    def materialize(self, values: Sequence[int]) -> None:
+        """Writes the values' signals to memory, since they will be read many times.
+
+        XLA would otherwise copy a whole residual stream's arithmetic into each reader, which doubles
+        the time to compile a deep network.
+        """
+        for value in self.signals.keys() & set(values):
+            self.signals[value] = jax.tree.map(
+                lambda x: materialize(lambda: x), self.signals[value]
+            )
 
     def gradient(self, value: int) -> jax.Array:
         """The loss's gradient that has arrived so far."""

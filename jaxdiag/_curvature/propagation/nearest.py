@@ -31,6 +31,7 @@ class RowDiagonal(Source):
 
     def send(self, scope: Scope, signs: Vector) -> None:
         curvature = self._curvature
+        scope.materialize(curvature.block.outputs)
         diagonal = factors.diagonal_of_rows(curvature.at(scope), curvature.coupled_axes())
         scope.send(curvature.group[0], Signal(diagonal=Diagonal(diagonal)))
 

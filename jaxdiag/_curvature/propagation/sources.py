@@ -59,6 +59,8 @@ class Sampled(Source):
         return factors.by_rows(product, curvature.coupled_axes(), touched)
 
     def send(self, scope: Scope, signs: Vector) -> None:
+        if not self._curvature.is_diagonal:
+            scope.materialize(self._curvature.block.outputs)
         given = iter(signs)
         real = [
             jnp.stack([next(given), next(given)], -1) if two else next(given)
