@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import numpy as np
 
 
 @dataclasses.dataclass
@@ -66,4 +67,13 @@ def speed_row(workload: str, peer_name: str, ours: Timing, peer: Timing) -> None
         f"{peer.seconds / ours.seconds:.2f}×",
         f"{ours.mebibytes:.0f} / {peer.mebibytes:.0f}",
         f"{ours.compile_seconds:.1f} / {peer.compile_seconds:.1f}",
+    )
+
+
+def relative_errors(value: np.ndarray, exact: np.ndarray) -> str:
+    """For the median entry / in the 2-norm. Entries that are exactly 0 have no relative error."""
+    error = np.abs(np.asarray(value, float) - exact)
+    median = np.median(error[..., exact != 0] / np.abs(exact[exact != 0]))
+    return (
+        f"{median:.2g} / {np.sqrt(np.mean(error**2) / np.mean(np.square(exact, dtype=float))):.2g}"
     )
