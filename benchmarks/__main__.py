@@ -3,5 +3,5 @@
 import subprocess
 import sys
 
-for name in ("speed", "growth", "sensitivity", "accuracy", "curvature"):
+for name in ("speed", "growth", "sensitivity", "accuracy", "curvature", "scanned"):
     subprocess.run([sys.executable, "-m", f"benchmarks.{name}"], check=True)

@@ -7,6 +7,7 @@ values are written to the folder that is this script's argument.
 import pathlib
 import sys
 import time
+import warnings
 
 import numpy as np
 import torch
@@ -37,6 +38,7 @@ def load(path: pathlib.Path) -> tuple[nn.Module, torch.Tensor, torch.Tensor]:
 
 
 def main(folder: pathlib.Path) -> None:
+    warnings.filterwarnings("ignore", "Full backward hook")  # PyTorch's remark on BackPACK.
     networks = {path.stem: load(path) for path in folder.glob("*.npz")}
     loss = extend(nn.CrossEntropyLoss())
     for line in sys.stdin:

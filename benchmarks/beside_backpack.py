@@ -97,9 +97,9 @@ def fisher(layers: Layers, batch: digits.Batch, key: jax.Array) -> jd.Estimate:
     )
 
 
-def hessian(method: Any) -> Work:
+def hessian(method: Any, probes: int = 8) -> Work:
     return lambda layers, batch, key: jd.hessian_diagonal(
-        loss, layers, key, num_probes=8, method=method, args=(batch,)
+        loss, layers, key, num_probes=probes, method=method, args=(batch,)
     )
 
 
@@ -122,6 +122,13 @@ ROWS = [
             SHAPES, [jd.LocalCurvature(), jd.CurvaturePropagation()]
         )
     ),
+    (
+        "Hessian, 32 probes of `LocalCurvature`",
+        "MLP",
+        hessian(jd.LocalCurvature(), 32),
+        "hessian",
+        "hessian",
+    ),
 ]
 
 
@@ -138,24 +145,29 @@ class Peer:
         return seconds, factor * np.load(self.folder / "result.npy")
 
 
+def timed(call: Callable[[], Any]) -> float:
+    start = time.perf_counter()
+    jax.block_until_ready(call())
+    return time.perf_counter() - start
+
+
 def compare(peer: Peer, problem: tuple[Layers, digits.Batch], case: tuple[Any, ...]) -> None:
     title, name, work, quantity, exact_quantity = case
     start = time.perf_counter()
     program = jax.jit(work).lower(*problem, KEY).compile()
     compile_seconds = time.perf_counter() - start
     ours, theirs = [], []
-    for _ in range(3 if quantity == "hessian" else 15):
-        # Each side runs a few times in a row, once the other's threads have gone to sleep.
+    turns, runs = (2, 1) if quantity == "hessian" else (7, 12)
+    for _ in range(turns):
+        # Each side runs many times in a row, once the other's threads have gone to sleep. The
+        # first runs of a turn warm it up.
         time.sleep(0.2)
-        for _ in range(3):
-            start = time.perf_counter()
-            estimate = jax.block_until_ready(program(*problem, KEY))
-            seconds = time.perf_counter() - start
-        ours.append(seconds)
+        ours += [timed(lambda: program(*problem, KEY)) for _ in range(12)][6:]
         time.sleep(0.2)
-        for _ in range(1 if quantity == "hessian" else 3):
-            seconds, their_value = peer.run(name, quantity)
-        theirs.append(seconds)
+        answers = [peer.run(name, quantity) for _ in range(runs)]
+        theirs += [seconds for seconds, _ in answers[runs // 2 :]]
+    estimate = program(*problem, KEY)
+    their_value = answers[-1][1]
     truth = their_value if quantity == exact_quantity else peer.run(name, exact_quantity)[1]
     value = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(estimate.value)])
     row(

@@ -4,6 +4,7 @@ A gain is error² × time for probing over the same for the method, at 8 probes.
 against exact products on 256 random entries, and averaged over 8 keys.
 """
 
+import functools
 import sys
 from collections.abc import Callable
 from typing import Any
@@ -22,14 +23,7 @@ PROBES, ENTRIES, KEYS = 8, 256, 8
 
 
 def gauss_newton_matvec(network: Network, params: Any, batch: Any) -> Callable[[Any], Any]:
-    logits, push = jax.linearize(lambda p: network.model(p, batch[0]), params)
-    pull, p = jax.linear_transpose(push, params), jax.nn.softmax(logits)
-
-    def matvec(v: Any) -> Any:
-        t = p * push(v)
-        return pull((t - p * t.sum(-1, keepdims=True)) / len(p))[0]
-
-    return matvec
+    return jd.gauss_newton_matvec(network.model, "softmax_cross_entropy", params, batch)
 
 
 def hessian_matvec(network: Network, params: Any, batch: Any) -> Callable[[Any], Any]:
@@ -41,8 +35,9 @@ def squared(network: Network, params: Any, batch: Any, key: jax.Array) -> jd.Est
     return jd.gauss_newton_diagonal(network.model, loss, params, batch, key, num_probes=PROBES)
 
 
-def propagated(network: Network, params: Any, batch: Any, key: jax.Array) -> jd.Estimate:
-    method = jd.CurvaturePropagation()
+def propagated(
+    method: Any, network: Network, params: Any, batch: Any, key: jax.Array
+) -> jd.Estimate:
     return jd.hessian_diagonal(
         network.loss, params, key, num_probes=PROBES, method=method, args=(batch,)
     )
@@ -86,7 +81,11 @@ def gains(network: Network, matvec: Any, method: Any, points: list[Any], batch: 
 
 TABLES = {
     "Gauss-Newton diagonal": (gauss_newton_matvec, squared),
-    "Curvature propagation": (hessian_matvec, propagated),
+    "Curvature propagation": (
+        hessian_matvec,
+        functools.partial(propagated, jd.CurvaturePropagation()),
+    ),
+    "Local curvature": (hessian_matvec, functools.partial(propagated, jd.LocalCurvature())),
 }
 
 

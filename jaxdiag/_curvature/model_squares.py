@@ -50,7 +50,7 @@ class ModelSquares:
         plan, copied = self._plan(
             self.examples.chunk_size(min(schedule.batch_size or _MAX_EXAMPLES, _MAX_EXAMPLES))
         )
-        fits = 2 * batch_bytes() // max(passes.sample_bytes(plan, spread_by_rows=True), 1)
+        fits = 2 * batch_bytes() // max(passes.sample_bytes(plan), 1)
         probes = even_size(schedule.share(count), min(fits, _MAX_PROBES))
         if schedule.batch_size is None:
             size = self.examples.chunk_size(self._examples_at_once(plan, copied, probes))
@@ -129,7 +129,7 @@ class ModelSquares:
         by_example = jax.vmap(cotangents, (0, 0, None))
         streams = jax.vmap(by_example, (None, None, 0))(tape.outputs(), chunk, indices)
         seeds = [Signal(streams=x[None]) for x in streams]
-        found = Sweep(plan, indices, spread_by_rows=True).run(tape, seeds, None, len(self.point))
+        found = Sweep(plan, indices).run(tape, seeds, None, len(self.point))
         return [_over_copies(d) if i in copied else d for i, d in enumerate(found)]
 
 

@@ -11,6 +11,7 @@ from jaxdiag import _checks as checks
 from jaxdiag._curvature.modes import hessian_operator
 from jaxdiag._curvature.objective import Objective, scalar
 from jaxdiag._curvature.per_example.flows import is_diagonal
+from jaxdiag._sampling import probes
 from jaxdiag._tracing.graph import Graph
 from jaxdiag._vectors import trees
 from jaxdiag._vectors.linalg import dot, factorized
@@ -57,10 +58,10 @@ def _softmax_product(output: Space, target: PyTree, vector: Vector) -> Vector:
 
 
 def _softmax_root(output: Space, target: PyTree, signs: Vector) -> Vector:
-    """Lω = u − p·Σu, for u = √p∘ω."""
+    """Lω = u − p·Σu, for u = √p∘Rω. Any reflection R will do, and this one has little variance."""
     log_p, mass = _softmax(output, target)
     root = jnp.exp(log_p / 2)
-    u = trees.times(root, signs[0])
+    u = root * probes.reflected(signs[0].astype(root.dtype), root)
     return [trees.scaled(u - root**2 * u.sum(-1, keepdims=True), jnp.sqrt(mass))]
 
 

@@ -14,6 +14,7 @@ from jaxdiag._curvature.objective import parameter_space
 from jaxdiag._curvature.output_losses import OutputLoss, output_loss
 from jaxdiag._statistics import norms
 from jaxdiag._tracing.buffers import zeros_of
+from jaxdiag._tracing.dots import with_vectors_first
 from jaxdiag._tracing.programs import traced
 from jaxdiag._tracing.sharding import varying_like
 from jaxdiag._vectors import trees
@@ -63,7 +64,8 @@ class Problem:
         if any(trees.is_complex(spec) for spec in output.specs):
             raise TypeError("`model` must return real outputs. Return both parts of each.")
         _check_weights(examples.weights.shape[1:], output, loss)
-        return cls(space, examples, lambda point, x: once(point, x)[0], output, on_output)
+        fast = with_vectors_first(once)
+        return cls(space, examples, lambda point, x: fast(point, x)[0], output, on_output)
 
     @property
     def coupled(self) -> int | None:

@@ -9,6 +9,7 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from jaxdiag._sampling import threefry
+from jaxdiag._statistics import norms
 from jaxdiag._tracing.buffers import materialize
 from jaxdiag._tracing.sharding import may_be_sharded, numbered
 from jaxdiag._vectors import trees
@@ -62,6 +63,19 @@ def _signs_in_place(
 def sign_vector(key: jax.Array, index: jax.Array, space: Space) -> Vector:
     """`signs`, in the types and on the devices of `space`."""
     return space.cast(space.generate(lambda k, i: signs(k, i, space.shapes), key, index))
+
+
+def reflected(signs: jax.Array, q: jax.Array) -> jax.Array:
+    """Reflects each row of `signs`, so that the unit vector q ≥ 0 gets one sign all to itself.
+
+    Their covariance stays the identity. If q is a matrix's null direction, the other signs then
+    have one dimension fewer to share, which for two classes leaves no variance at all.
+    """
+    q = jax.lax.stop_gradient(q)
+    place = jax.lax.broadcasted_iota(jnp.int32, q.shape, q.ndim - 1)
+    normal = q + (place == q.argmax(-1, keepdims=True).astype(jnp.int32)).astype(q.dtype)
+    along = norms.sum_over(normal * signs, [q.ndim - 1]) / norms.sum_over(normal**2, [q.ndim - 1])
+    return signs - 2 * normal * along
 
 
 def entries(

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterable
 
+import jax
+
 from jaxdiag._tracing.graph import Graph, Op
 from jaxdiag._tracing.primitives import Trait
 
@@ -15,6 +17,16 @@ def aligned_axes(graph: Graph, op: Op, position: int) -> dict[int, int] | None:
     if pairs is None:
         return None
     return {a: b for a, b in pairs if before[a] == after[b]}
+
+
+def along_operand(graph: Graph, op: Op, position: int, x: jax.Array) -> jax.Array:
+    """Lays out `x`, which has length 1 along all but the result's aligned axes, as the operand."""
+    pairs = aligned_axes(graph, op, position) or {}
+    aligned = [pairs[axis] for axis in sorted(pairs)]
+    shape = [
+        x.shape[pairs[a]] if a in pairs else 1 for a in range(len(graph.shape(op.inputs[position])))
+    ]
+    return x.transpose(aligned + _others(x.ndim, aligned)).reshape(shape)
 
 
 def _others(rank: int, excluded: Iterable[object]) -> list[int]:

@@ -19,16 +19,16 @@ def stream_bytes(plan: Plan) -> int:
     return _LIVE_STREAMS * plan.sides * max(sizes, default=0)
 
 
-def sample_bytes(plan: Plan, *, spread_by_rows: bool) -> int:
+def sample_bytes(plan: Plan) -> int:
     """The memory of the weight-sized samples that one probe leaves."""
-    uses = [use for use in plan.uses.values() if not (spread_by_rows and use.is_large_layer())]
+    uses = [use for use in plan.uses.values() if not use.is_large_layer()]
     leaves = {part[0].value for use in uses for part in plan.weights[use.weight].parts}
     return sum(4 * plan.graph.size(leaf) for leaf in leaves)
 
 
 def probes_at_once(plan: Plan, count: int) -> int:
-    each = stream_bytes(plan) + sample_bytes(plan, spread_by_rows=False)
-    return even_size(count, min(2 * batch_bytes() // max(each, 1), MAX_BATCH))
+    each = stream_bytes(plan) + sample_bytes(plan)
+    return even_size(count, min(3 * batch_bytes() // max(each, 1), MAX_BATCH))
 
 
 def moments_of(diagonals: Sequence[Diagonal], count: int) -> Moments:

@@ -32,7 +32,7 @@ class Diagonal(NamedTuple):
     def of(cls, samples: jax.Array) -> "Diagonal":
         if len(samples) == 1:
             return cls(samples[0])
-        mean = samples[0] + batch_sum(samples - samples[:1]) / len(samples)
+        mean = batch_sum(samples) / len(samples)
         return cls(mean, samples - mean[None])
 
     def plus(self, other: "Diagonal") -> "Diagonal":

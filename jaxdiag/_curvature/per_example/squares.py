@@ -6,6 +6,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxdiag._curvature.per_example.axes import along_operand
+from jaxdiag._curvature.per_example.plan import Use
 from jaxdiag._curvature.per_example.signals import Diagonal
 from jaxdiag._statistics import norms
 from jaxdiag._tracing.graph import Op
@@ -41,19 +43,26 @@ def squared_pull_back(op: Op, operands: Sequence[Any], position: int, result: in
     return lambda m: pull_back(varying_like(m.astype(output.dtype), output))[0]
 
 
-def spread_of_rows(op: Op, operands: Sequence[Any], position: int, rows: Diagonal) -> jax.Array:
-    """The spread of a layer's samples (a²)ᵀp, from that of each row's p: √((a⁴)ᵀ spread(p)²).
+def with_spread_of_rows(use: Use, operands: Sequence[Any], products: jax.Array) -> Diagonal:
+    """A layer's samples (a²)ᵀp, from the probes' products p, with the spread √((a⁴)ᵀ spread(p)²).
 
-    The rows are independent, so their variances add. This takes one weight-sized product where the
+    The rows are independent, so their variances add. This takes two weight-sized products where the
     samples themselves would take one for each probe, and it estimates the variance more closely.
     """
-    other = trees.widen(jnp.asarray(operands[1 - position]))
-    spread = rows.total_spread()
-    operand_unit, operand_inverse = norms.unit_and_inverse(jnp.abs(other).max())
-    spread_unit, spread_inverse = norms.unit_and_inverse(spread.max())
-    squared = list(operands)
-    squared[1 - position] = norms.relative_square(jnp.abs(other), operand_inverse)
-    variance = squared_pull_back(op, squared, position)(
-        norms.relative_square(spread, spread_inverse)
+    op = use.op
+    assert op is not None
+    mean = norms.batch_sum(products) / len(products)
+    # Both factors are squared in units of their own size, so that the squares stay in range.
+    size = norms.sum_over(norms.batch_sum(jnp.abs(products)), list(use.summed))
+    unit, inverse = norms.unit_and_inverse(size)
+    variances = norms.batch_sum(
+        norms.relative_square(jnp.abs(products - mean[None]), inverse[None])
     )
-    return norms.root(variance) * (operand_unit * spread_unit * operand_unit).astype(variance.dtype)
+    other = jnp.abs(trees.widen(jnp.asarray(operands[1 - use.position])))
+    other_unit, other_inverse = norms.unit_and_inverse(other.max())
+    squared = list(operands)
+    squared[1 - use.position] = norms.relative_square(other, other_inverse)
+    spread = norms.root(squared_pull_back(op, squared, use.position)(variances))
+    units = trees.scaled(along_operand(use.graph, op, use.position, unit), other_unit)
+    mean = squared_pull_back(op, operands, use.position)(mean)
+    return Diagonal(mean, None, trees.scaled(trees.scaled(spread, units), other_unit))

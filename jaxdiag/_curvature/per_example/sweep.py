@@ -13,7 +13,7 @@ from jaxdiag._curvature.per_example import nested
 from jaxdiag._curvature.per_example.plan import Plan, Route, Source, Use
 from jaxdiag._curvature.per_example.rules import Derivative
 from jaxdiag._curvature.per_example.signals import Diagonal, Signal, side_product
-from jaxdiag._curvature.per_example.squares import spread_of_rows, squared_pull_back
+from jaxdiag._curvature.per_example.squares import squared_pull_back, with_spread_of_rows
 from jaxdiag._curvature.per_example.tape import Tape
 from jaxdiag._curvature.per_example.terms import Term, sum_of_products, term_of
 from jaxdiag._sampling import probes, threefry
@@ -34,13 +34,11 @@ class Sweep:
 
     Attributes:
         indices: The numbers of the probes that go back together.
-        spread_by_rows: Whether large dense layers may take their errors from `spread_of_rows`.
         carries_curvature: Whether values other than weights can receive a `Diagonal`.
     """
 
     plan: Plan
     indices: jax.Array
-    spread_by_rows: bool = False
     carries_curvature: bool = False
 
     def run(
@@ -211,16 +209,13 @@ class Scope:
     def _by_rows(self, op: Op, operands: list[Any], term: Term) -> Diagonal:
         """Averages over the probes first, so that their mean takes one weight-sized product."""
         use = term.use
-        rows = Diagonal.of(side_product(term.cotangent))
+        products = side_product(term.cotangent)
         if term.operand is None:
-            shape = use.graph.shape(use.weight)
-            return rows.mapped(lambda x: norms.sum_over(x, list(use.summed)).reshape(shape))
-        to_weight = squared_pull_back(op, operands, use.position)
-        if self.sweep.spread_by_rows and use.is_large_layer() and rows.deviations is not None:
-            return Diagonal(
-                to_weight(rows.mean), None, spread_of_rows(op, operands, use.position, rows)
-            )
-        return rows.mapped(to_weight)
+            sums = norms.sum_over(products, [1 + axis for axis in use.summed])
+            return Diagonal.of(sums.reshape(len(sums), *use.graph.shape(use.weight)))
+        if use.is_large_layer() and len(products) > 1:
+            return with_spread_of_rows(use, operands, products)
+        return Diagonal.of(products).mapped(squared_pull_back(op, operands, use.position))
 
     def send_through(self, op: Op, position: int, others: jax.Array, cotangent: jax.Array) -> None:
         """Pulls `cotangent` back to one operand of a product, with `others` as its other operand.

@@ -116,7 +116,7 @@ class Attention(Source):
             use_of(graph, op, position, [self._to_keys.flows[op.outputs[0]]])
             for op in self._to_keys.steps + self._to_keys.products
             for position, v in enumerate(op.inputs)
-            if v in weights
+            if v in weights and (op.name, position) != ("div", 1)
         ]
         self._uses = [cut for use in uses if (cut := _by_sequence(use))]
 

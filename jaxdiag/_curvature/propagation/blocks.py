@@ -24,6 +24,7 @@ from collections.abc import Iterator
 
 from jaxdiag._curvature.per_example.weights import Weights, overlap
 from jaxdiag._curvature.propagation.reach import Reach
+from jaxdiag._tracing import primitives, programs
 from jaxdiag._tracing.graph import Graph, Op
 from jaxdiag._tracing.primitives import Trait
 from jaxdiag._vectors import trees
@@ -43,6 +44,12 @@ class Block:
     @property
     def inputs(self) -> list[int]:
         return list(itertools.chain(*self.groups))
+
+    @property
+    def is_softmax(self) -> bool:
+        """Whether it looks more like a softmax than like a norm. Nothing rests on being right."""
+        names = {primitives.name(eqn) for op in self.ops for eqn in programs.within(op.eqn)}
+        return "exp" in names and names.isdisjoint(["rsqrt", "sqrt"])
 
 
 @dataclasses.dataclass(eq=False)

@@ -5,13 +5,16 @@ variance is least when SSᵀ is near |M|, which makes u and w alike in size. So 
 here about M sets the variance alone.
 """
 
-from collections.abc import Callable
+import functools
+import math
+from collections.abc import Callable, Container
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxdiag._curvature.propagation.curvature import Product
+from jaxdiag._sampling import probes
 from jaxdiag._statistics import norms
 from jaxdiag._tracing.sharding import numbered
 from jaxdiag._vectors import trees
@@ -27,14 +30,23 @@ def inverse(x: jax.Array) -> jax.Array:
     return jnp.where(x == 0, 0, 1 / jnp.where(x == 0, 1, x))
 
 
-def pilots(like: jax.Array, count: int) -> jax.Array:
-    """Fixed vectors to measure M with, of variance 1. Unlike signs, they never cancel exactly."""
-    word = numbered((count, *like.shape), jnp.uint32) + np.uint32(1)
+def pilots(like: jax.Array, count: int, axes: Container[int]) -> jax.Array:
+    """Fixed vectors to measure M with, of variance 1. Unlike signs, they never cancel exactly.
+
+    They vary along `axes`, and repeat along the others.
+    """
+    shape = [length if axis in axes else 1 for axis, length in enumerate(like.shape)]
+    word = numbered((count, *shape), jnp.uint32) + np.uint32(1)
     for multiplier in (0x9E3779B1, 0x85EBCA6B):
         word = word * np.uint32(multiplier)
         word ^= word >> 15
     uniform = (word >> 8).astype(jnp.int32).astype(trees.wide_dtype(like.dtype)) / 2**23 - 1
-    return 3**0.5 * uniform + trees.widen(jnp.zeros_like(like))[None]
+    return 3**0.5 * uniform
+
+
+def _like_each(vectors: jax.Array, like: jax.Array) -> jax.Array:
+    """Broadcasts each of the vectors to the shape and sharding of `like`."""
+    return vectors + trees.widen(jnp.zeros_like(like))[None]
 
 
 def entrywise(product: Product) -> Pair:
@@ -53,7 +65,10 @@ def entrywise(product: Product) -> Pair:
 def balanced(product: Product) -> Pair:
     """For any M. S is diagonal: the root of the size of M's rows, as a few pilots measure it."""
     count = 4
-    vectors = [pilots(x, count * (n + 1))[-count:] for n, x in enumerate(product.like)]
+    vectors = [
+        _like_each(pilots(x, count * (n + 1), range(x.ndim))[-count:], x)
+        for n, x in enumerate(product.like)
+    ]
     images = jax.lax.stop_gradient(jax.vmap(product.apply)(vectors))
     sizes = [norms.batch_sum(jnp.abs(image)) / count for image in images]
     floor = _FLOOR * trees.total([size.mean() for size in sizes]) / len(sizes)
@@ -67,56 +82,75 @@ def balanced(product: Product) -> Pair:
     return pair
 
 
-def by_rows(product: Product, axes: tuple[int, ...], floor_axes: tuple[int, ...]) -> Pair:
+def by_rows(
+    product: Product,
+    axes: tuple[int, ...],
+    floor_axes: tuple[int, ...],
+    *,
+    is_softmax: bool,
+    is_head: bool,
+) -> Pair:
     """M couples the entries of one input along `axes` alone, as a softmax or a norm does.
 
     It is then a diagonal D plus a few rank-one terms in each row. Here S = √d·A, where d is near
-    |D|, and A stretches each row along three orthonormal directions q by the root of the size of
-    d^(−½)·M·d^(−½) along them:
+    |D|, and A stretches each row along orthonormal directions q, by the root of the size of
+    N = d^(−½)·M·d^(−½) along them:
 
-    - The first is √d. A softmax or a norm ignores a shift of its row, so there M is 0 where D is
+    - The first is √d. A softmax or a norm ignores a shift of its row, so there N is 0 where D is
       not. For cross-entropy, this makes S an exact root of M.
-    - The others span the rank-one terms, which in a norm are far larger than D.
+    - Two more span the rank-one terms, which in a norm are far larger than D. A softmax needs none.
+
+    Args:
+        floor_axes: The axes along which M couples any entries at all, even if not all.
     """
     (like,) = product.like
-
-    def total(x: jax.Array) -> jax.Array:
-        return norms.sum_over(x, axes)
-
-    vectors = pilots(like, 2)
-    vectors = jnp.concatenate([jnp.ones_like(vectors[:1]), vectors])
-    (images,) = jax.lax.stop_gradient(jax.vmap(product.apply)([vectors]))
+    total = functools.partial(norms.sum_over, axes=axes)
+    vectors = pilots(like, 3, floor_axes).at[0].set(1)
+    (images,) = jax.lax.stop_gradient(jax.vmap(product.apply)([_like_each(vectors, like)]))
     (diagonal,) = jax.lax.stop_gradient(product.without_sums())
     low_rank = [images[k] - diagonal * vectors[k] for k in (1, 2)]
     d = jnp.abs(diagonal) + (jnp.abs(low_rank[0]) + jnp.abs(low_rank[1])) / 4
-    typical = d.mean(floor_axes, keepdims=True)
+    typical = norms.sum_over(d, floor_axes) / math.prod(d.shape[axis] for axis in floor_axes)
     scale = jnp.sqrt(d + _FLOOR * typical)
-    # All is measured in units of the row's typical size, so that squares stay in range.
-    shrink = inverse(scale)
+    # From here on, all is in units of the row's typical size, so that squares stay in range.
     unit = inverse(jnp.sqrt(typical))
     root = scale * unit
-    per_length = inverse(total(root**2))
-    shift = root * jnp.sqrt(per_length)
-    along_shift = jnp.sqrt(total((images[0] * shrink * unit) ** 2) * per_length)
+    per_square = inverse(total(root**2))
+    shift = root * jnp.sqrt(per_square)
+    along_shift = jnp.sqrt(total((images[0] * inverse(scale) * unit) ** 2) * per_square)
     least = float(jnp.finfo(like.dtype).eps) ** 0.5  # Below this, S⁻¹ would magnify rounding.
-    directions = [(shift, jnp.maximum(along_shift, least))]
-    first, second = (y * shrink * unit for y in low_rank)
-    first, second = (y - shift * total(shift * y) for y in (first, second))
-    squares = total(first**2 + second**2)
-    size = jnp.sqrt(1 + squares**2 * inverse(2 * total((first**2 + second**2) * root**2)))
-    first = _unit(first, total)
-    directions += [(first, size), (_unit(second - first * total(first * second), total), size)]
+    stretches = [(shift, jnp.maximum(along_shift, least))]
+    if not is_softmax:
+        scaled = [y * inverse(scale) * unit for y in low_rank]
+        stretches += _along_range([y - shift * total(shift * y) for y in scaled], root, total)
 
     def pair(signs: Vector) -> tuple[Vector, Vector]:
         z = trees.widen(signs[0])
+        if is_head and axes == (z.ndim - 1,):
+            z = probes.reflected(z, shift)
         u = w = z
-        for q, size in directions:
+        for q, size in stretches:
             along = total(q * z)
             u += q * (along * (jnp.sqrt(size) - 1))
             w += q * (along * (jax.lax.rsqrt(size) - 1))
-        return [scale * u], product.apply([shrink * w])
+        return [scale * u], product.apply([inverse(scale) * w])
 
     return pair
+
+
+def _along_range(
+    images: Vector, root: jax.Array, total: Callable[[jax.Array], jax.Array]
+) -> list[tuple[jax.Array, jax.Array]]:
+    """Two directions in the span of y = d^(−½)·Ez for two pilots z, with N's size along them.
+
+    If E is μ times a projection and d is constant, that size is μ/d, and |y|⁴/|√d·y|² estimates
+    its square. The 1 is for D.
+    """
+    first, second = images
+    squares = first**2 + second**2
+    size = jnp.sqrt(1 + total(squares) ** 2 * inverse(2 * total(squares * root**2)))
+    first = _unit(first, total)
+    return [(first, size), (_unit(second - first * total(first * second), total), size)]
 
 
 def _unit(x: jax.Array, total: Callable[[jax.Array], jax.Array]) -> jax.Array:
@@ -134,15 +168,13 @@ def diagonal_of_rows(product: Product, axes: tuple[int, ...]) -> jax.Array:
     """
     (like,) = product.like
     (diagonal,) = product.without_sums()
-
-    def total(x: jax.Array) -> jax.Array:
-        return norms.sum_over(x, axes)
+    total = functools.partial(norms.sum_over, axes=axes)
 
     def low_rank(vectors: jax.Array) -> jax.Array:
         return jax.vmap(product.apply)([vectors])[0] - diagonal[None] * vectors
 
     basis: Vector = []
-    for y in jax.lax.stop_gradient(low_rank(pilots(like, 3))):
+    for y in jax.lax.stop_gradient(low_rank(_like_each(pilots(like, 3, axes), like))):
         y = y * inverse(jnp.abs(y).max(axes, keepdims=True))
         for q in basis:
             y = y - q * total(q * y)

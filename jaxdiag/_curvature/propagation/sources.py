@@ -4,14 +4,14 @@ import jax
 import jax.numpy as jnp
 
 from jaxdiag._curvature.per_example import flows
-from jaxdiag._curvature.per_example.axes import aligned_axes
+from jaxdiag._curvature.per_example.axes import aligned_axes, along_operand
 from jaxdiag._curvature.per_example.plan import Source
 from jaxdiag._curvature.per_example.signals import Diagonal, Signal
 from jaxdiag._curvature.per_example.sweep import Scope
 from jaxdiag._curvature.per_example.weights import Weights
 from jaxdiag._curvature.propagation import factors
 from jaxdiag._curvature.propagation.blocks import Block
-from jaxdiag._curvature.propagation.curvature import Curvature, Product
+from jaxdiag._curvature.propagation.curvature import Curvature
 from jaxdiag._statistics import norms
 from jaxdiag._tracing.primitives import Trait
 from jaxdiag._vectors import trees
@@ -48,25 +48,33 @@ class Sampled(Source):
             v: flow[: len(graph.shape(v))] for v, flow in zip(group, curvature.flows, strict=True)
         }
 
-    def _pair(self, product: Product) -> factors.Pair:
+    def _pair(self, scope: Scope) -> factors.Pair:
         curvature = self._curvature
+        product = curvature.at(scope)
         if curvature.is_diagonal:
             return factors.entrywise(product)
         if len(curvature.group) > 1 or any(self._complex) or not curvature.coupled_axes():
             return factors.balanced(product)
         shape = product.like[0].shape
         touched = tuple(a for a, split in enumerate(curvature.flows[0]) if split.pieces < shape[a])
-        return factors.by_rows(product, curvature.coupled_axes(), touched)
+        block = curvature.block
+        return factors.by_rows(
+            product,
+            curvature.coupled_axes(),
+            touched,
+            is_softmax=block.is_softmax,
+            is_head=scope.plan.flows.keys().isdisjoint(block.outputs),
+        )
 
     def send(self, scope: Scope, signs: Vector) -> None:
-        if not self._curvature.is_diagonal:
+        if not (self._curvature.is_diagonal or self._curvature.block.is_softmax):
             scope.materialize(self._curvature.block.outputs)
         given = iter(signs)
         real = [
             jnp.stack([next(given), next(given)], -1) if two else next(given)
             for two in self._complex
         ]
-        u, w = jax.vmap(self._pair(self._curvature.at(scope)))(real)
+        u, w = jax.vmap(self._pair(scope))(real)
         for i, value in enumerate(self._curvature.group):
             streams = jnp.stack([u[i], w[i].astype(u[i].dtype)])
             if self._complex[i]:  # JAX's cotangents are conjugated.
@@ -125,10 +133,7 @@ class Bilinear(Source):
         """s² is the size of B's rows times that of a change in y, over that of a change in x."""
         pairs = aligned_axes(self._graph, self._op, self._position) or {}
         summed = tuple(axis for axis in range(gradient.ndim) if axis not in pairs.values())
-        rows = _norm(gradient, summed).squeeze(summed)
-        order = sorted(pairs, key=pairs.__getitem__)
-        rows = rows.transpose([order.index(axis) for axis in sorted(pairs)])
-        rows = jnp.expand_dims(rows, [axis for axis in range(x.ndim) if axis not in pairs])
+        rows = along_operand(self._graph, self._op, self._position, _norm(gradient, summed))
         ratio = (_root_mean_square(y) / _root_mean_square(x)).astype(rows.dtype)
         if self._by_entry:
             # A small attention weight changes little, so it can take a large scale.
