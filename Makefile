@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-all lint bench figures language-model wheel-test
+.PHONY: demo test test-all lint bench bench-backpack figures pretrained wheel-test
 .PRECIOUS: $(VENV)/.%-installed
 
 demo: $(VENV)/.demo-installed
@@ -27,8 +27,18 @@ bench: $(VENV)/.bench-installed
 figures: $(VENV)/.examples-installed
 	$(BIN)/python -m examples
 
-language-model: $(VENV)/.language-model-installed
-	$(BIN)/python -m examples.language_model
+pretrained: $(VENV)/.pretrained-installed
+	$(BIN)/python -m examples.pretrained
+
+# PyTorch gets an environment of its own. BackPACK asks for torchvision, but does not use it here.
+$(VENV)-backpack/.installed:
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet torch==2.13.0 numpy einops packaging
+	$(@D)/bin/python -m pip install --quiet --no-deps backpack-for-pytorch==1.7.1 unfoldNd
+	@touch $@
+
+bench-backpack: $(VENV)/.examples-installed $(VENV)-backpack/.installed
+	$(BIN)/python -m benchmarks.beside_backpack $(VENV)-backpack/bin/python
 
 wheel-test:
 	bash .ci/install-test $(PYTHON)

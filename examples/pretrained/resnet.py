@@ -32,7 +32,7 @@ def load() -> Problem:
     ]
     images = jnp.asarray((np.stack(crops) / 255 - MEAN) / DEVIATION, jnp.float32)
     model = functools.partial(logits, statistics)
-    # The labels are the model's own guesses. The diagonal of a ReLU network does not depend on them.
+    # The labels are the model's own guesses. A ReLU network's diagonal does not depend on them.
     labels = jax.jit(jax.vmap(model, (None, 0)))(params, images).argmax(-1)
     kernels = sorted(name for name in params if params[name].ndim == 4)
     return Problem(

@@ -1,6 +1,5 @@
 """A batch of examples: checked, weighted, and taken a chunk at a time."""
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
@@ -10,7 +9,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxdiag import _checks as checks
-from jaxdiag._tracing.batching import even_size
+from jaxdiag._tracing.batching import even_size, size_for_devices
 from jaxdiag._tracing.buffers import zeros_of_result
 from jaxdiag._tracing.programs import traced
 from jaxdiag._tracing.sharding import may_be_sharded
@@ -51,10 +50,7 @@ class Examples(NamedTuple):
     def chunk_size(self, limit: int) -> int:
         """A size near `limit`. Where examples may be sharded, each device gets an equal part."""
         count = len(self.numbers)
-        if not may_be_sharded():
-            return even_size(count, limit)
-        devices = math.gcd(count, jax.device_count())
-        return max(n for n in range(devices, max(limit, devices) + 1, devices) if count % n == 0)
+        return (size_for_devices if may_be_sharded() else even_size)(count, limit)
 
     def chunk(self, number: Index, size: int) -> "Examples":
         count = len(self.numbers)

@@ -10,6 +10,7 @@ from jaxdiag import _checks as checks
 from jaxdiag._curvature.examples import Examples
 from jaxdiag._curvature.model_squares import ModelSquares
 from jaxdiag._curvature.modes import jacobian_products
+from jaxdiag._curvature.objective import with_arguments
 from jaxdiag._curvature.problem import Problem
 from jaxdiag._methods.base import Method, Request, check_method
 from jaxdiag._methods.exact import Exact
@@ -42,7 +43,7 @@ def gauss_newton_diagonal(
     """Estimates the diagonal of G = meanₑ JₑᵀHₑJₑ, as the mean over signs ω of meanₑ (JₑᵀHₑ^½·ω)².
 
     Jₑ is the Jacobian of example e's output in `params`, and Hₑ the Hessian of its loss in that
-    output. The estimate is unbiased and never negative. A probe costs about one gradient.
+    output. The estimate is unbiased and never negative. A probe costs at most about one gradient.
 
     Args:
         model: `model(params, x)` gives the output for one example, with no batch axis.
@@ -135,31 +136,38 @@ def _exact(problem: Problem, request: Request) -> Estimate:
 
 
 def gauss_newton_matvec(
-    model: Callable[[Any, Any], Any],
+    model: Callable[..., Any],
     loss: Callable[[Any, Any], Any] | str,
     params: PyTree,
     batch: tuple[PyTree, PyTree],
     *,
     weights: ArrayLike | None = None,
+    batched: bool = False,
+    args: tuple[Any, ...] = (),
+    has_aux: bool = False,
 ) -> Matvec:
     """The map v ↦ Gv, for the matrix whose diagonal `gauss_newton_diagonal` estimates.
 
-    The arguments are the same. The model is linearized once, and every product reuses that. Give
-    the map to `spot_check`, to `diagonal` with any method, or to a solver.
+    The model is linearized once, and every product reuses that. Give the map to `spot_check`, to
+    `diagonal` with any method, or to a solver. The other arguments are as there.
+
+    Args:
+        batched: Whether `model(params, xs, *args)` sees the whole batch, as batch norm needs.
+            `loss` sees one example either way.
+        args: Further arguments of `model`, held fixed.
+        has_aux: Whether `model` returns a pair, whose second item is ignored.
 
     >>> batch = jnp.array([[1.0, 3.0]]), jnp.zeros(1)
     >>> matvec = jd.gauss_newton_matvec(jnp.dot, "squared_error", jnp.ones(2), batch)
     >>> matvec(jnp.array([1.0, 0.0])).tolist()
     [1.0, 3.0]
     """
-    problem = Problem.of(model, loss, params, batch, weights)
+    checks.function("model", model)
+    model = with_arguments("model", model, args, has_aux, "output")
+    problem = Problem.of(model, loss, params, batch, weights, batched=batched)
     space = problem.space
     examples = problem.examples
-
-    def outputs(point: Vector) -> Vector:
-        return jax.vmap(lambda example: problem.forward(point, example.xs))(examples)
-
-    at, push, pull = jacobian_products(outputs, space, "model")
+    at, push, pull = jacobian_products(problem.outputs, space, "model")
 
     def matvec(v: PyTree) -> PyTree:
         tangent = varying_like(space.cast(space.vector(v, "The vector")), space.point())

@@ -7,7 +7,7 @@ import jax
 
 from jaxdiag import _checks as checks
 from jaxdiag._curvature.modes import check_mode, hessian_operator
-from jaxdiag._curvature.objective import Objective, parameter_space
+from jaxdiag._curvature.objective import Objective, parameter_space, with_arguments
 from jaxdiag._curvature.propagation.method import Propagating
 from jaxdiag._methods.base import Method, Request, check_method
 from jaxdiag._methods.rademacher import Rademacher
@@ -108,21 +108,6 @@ def estimate_diagonal(
 def _objective(
     loss: Callable[..., Any], space: Space, args: tuple[Any, ...], has_aux: bool
 ) -> Objective:
-    if not isinstance(args, tuple | list):
-        raise TypeError(
-            f"`args` must be a tuple, got {checks.describe(args)}. Write `args=(batch,)`."
-        )
-
-    def value(params: PyTree) -> object:
-        output = loss(params, *args)
-        if not has_aux:
-            return output
-        if not isinstance(output, tuple | list) or len(output) != 2:
-            raise TypeError(
-                "With `has_aux=True`, `loss` must return a pair (scalar, aux), got "
-                f"{checks.describe(output)}."
-            )
-        return output[0]
-
+    value = with_arguments("loss", loss, args, has_aux, "scalar")
     usage = "is called as `loss(params, *args)`. To pass it one batch, write `args=(batch,)`."
     return Objective.of(value, space, "loss", usage)

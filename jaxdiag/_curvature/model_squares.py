@@ -34,7 +34,8 @@ Cotangents = Callable[[Vector, Examples, jax.Array], Vector]
 
 @dataclasses.dataclass(frozen=True)
 class ModelSquares:
-    """
+    """Sums of squares over a batch, which is taken in chunks.
+
     Attributes:
         forward: Maps the parameters and one example's input to its outputs.
         coupled: How many last axes of an output the cotangents may mix; None for all.
@@ -47,9 +48,7 @@ class ModelSquares:
 
     def average(self, cotangents: Cotangents, count: int, schedule: Schedule) -> Average:
         """The average over `count` probes. `schedule.batch_size` counts examples."""
-        plan, copied = self._plan(
-            self.examples.chunk_size(min(schedule.batch_size or _MAX_EXAMPLES, _MAX_EXAMPLES))
-        )
+        plan, copied = self._plan(self.examples.chunk_size(schedule.batch_size or _MAX_EXAMPLES))
         fits = 2 * batch_bytes() // max(passes.sample_bytes(plan), 1)
         probes = even_size(schedule.share(count), min(fits, _MAX_PROBES))
         if schedule.batch_size is None:

@@ -1,7 +1,7 @@
 """A user's loss as a scalar function of its floating-point parameters."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -55,3 +55,26 @@ def scalar(output: Any, name: str, fix: str) -> jax.Array:
             f"got {checks.describe(output)}. {fix}"
         )
     return jnp.asarray(output)
+
+
+def with_arguments(
+    name: str, function: Callable[..., Any], args: Sequence[Any], has_aux: bool, result: str
+) -> Callable[..., Any]:
+    """`function` with `args` appended, and without its aux. `result` names what is left."""
+    if not isinstance(args, tuple | list):
+        raise TypeError(
+            f"`args` must be a tuple, got {checks.describe(args)}. Write `args=(batch,)`."
+        )
+
+    def call(*first: Any) -> Any:
+        output = function(*first, *args)
+        if not has_aux:
+            return output
+        if not isinstance(output, tuple | list) or len(output) != 2:
+            raise TypeError(
+                f"With `has_aux=True`, `{name}` must return a pair ({result}, aux), got "
+                f"{checks.describe(output)}."
+            )
+        return output[0]
+
+    return call

@@ -1,4 +1,4 @@
-"""A model of one example, a convex loss on its output, and a batch."""
+"""A model, a convex loss on its output, and a batch."""
 
 import dataclasses
 from collections.abc import Callable
@@ -18,17 +18,19 @@ from jaxdiag._tracing.dots import with_vectors_first
 from jaxdiag._tracing.programs import traced
 from jaxdiag._tracing.sharding import varying_like
 from jaxdiag._vectors import trees
-from jaxdiag._vectors.operator import unbatched
+from jaxdiag._vectors.operator import tracing, unbatched
 from jaxdiag._vectors.space import Space
 from jaxdiag._vectors.trees import PyTree, Vector
 
 
 @dataclasses.dataclass(frozen=True)
 class Problem:
-    """
+    """The arguments of the Gauss-Newton functions, checked.
+
     Attributes:
-        forward: Maps the parameters and one example's input to its outputs.
-        output: The space of those outputs.
+        forward: Maps the parameters and one example's input to its outputs; if `batched`, the
+            whole batch's.
+        output: The space of one example's outputs.
     """
 
     space: Space
@@ -36,6 +38,7 @@ class Problem:
     forward: Callable[[Vector, PyTree], Vector]
     output: Space
     loss: OutputLoss
+    batched: bool
 
     @classmethod
     def of(
@@ -46,6 +49,8 @@ class Problem:
         batch: tuple[PyTree, PyTree],
         weights: ArrayLike | None,
         drawn_from: object = (),
+        *,
+        batched: bool = False,
     ) -> "Problem":
         """Inside `shard_map`, devices whose examples or `drawn_from` differ keep their own sums."""
         checks.function("model", model)
@@ -55,17 +60,26 @@ class Problem:
         space = space.varying_like([examples, drawn_from])
 
         def forward(point: Vector, x: PyTree) -> tuple[Vector, Space]:
-            with unbatched("model", "example"):
+            with tracing("model") if batched else unbatched("model", "example"):
                 output = Space.of(model(space.argument(point), x), "model(params, x)")
             return output.point(), output.abstract()
 
-        once = traced(forward, space.point(), jax.tree.map(_one_example, examples.xs))
+        x = examples.xs if batched else jax.tree.map(_one_example, examples.xs)
+        once = traced(forward, space.point(), x)
         _, output = once.output
+        if batched:
+            output = _of_one_example(output, len(examples.numbers))
         if any(trees.is_complex(spec) for spec in output.specs):
             raise TypeError("`model` must return real outputs. Return both parts of each.")
         _check_weights(examples.weights.shape[1:], output, loss)
         fast = with_vectors_first(once)
-        return cls(space, examples, lambda point, x: fast(point, x)[0], output, on_output)
+        return cls(space, examples, lambda point, x: fast(point, x)[0], output, on_output, batched)
+
+    def outputs(self, point: Vector) -> Vector:
+        """Every example's, along axis 0."""
+        if self.batched:
+            return self.forward(point, self.examples.xs)
+        return jax.vmap(lambda example: self.forward(point, example.xs))(self.examples)
 
     @property
     def coupled(self) -> int | None:
@@ -103,6 +117,16 @@ def _one_example(x: jax.Array) -> jax.Array:
     aval = jax.typeof(x)
     sharding = aval.sharding.update(spec=jax.P(*aval.sharding.spec[1:]))
     return zeros_of(aval.update(shape=aval.shape[1:], sharding=sharding))
+
+
+def _of_one_example(output: Space, count: int) -> Space:
+    if any(shape[:1] != (count,) for shape in output.shapes):
+        raise ValueError(
+            f"With `batched=True`, `model` must return the {count} examples along axis 0 of each "
+            f"output, but it returned shapes {output.shapes}."
+        )
+    rows = [jax.ShapeDtypeStruct(spec.shape[1:], spec.dtype) for spec in output.specs]
+    return Space.of(output.result(rows), output.name)
 
 
 def _check_weights(shape: tuple[int, ...], output: Space, loss: object) -> None:

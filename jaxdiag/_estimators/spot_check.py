@@ -84,7 +84,8 @@ class SpotCheck:
         coverage = f"holds {float(self.coverage):.0%} of them" if self._bounded else "is unbounded"
         return [
             f"Relative error over {len(self.entries):,} exact entries: "
-            f"{float(self.median_error):.2g} for the median, {float(self.norm_error):.2g} in the 2-norm.",
+            f"{float(self.median_error):.2g} for the median, "
+            f"{float(self.norm_error):.2g} in the 2-norm.",
             f"The 95% interval {coverage}. The matvec is linear to {float(self.nonlinearity):.1g}.",
         ]
 
@@ -171,7 +172,7 @@ def _check(
 
 
 def _spread_entries(key: jax.Array, sizes: list[int], count: int) -> jax.Array:
-    """Distinct entries, in order. Each leaf is cut into equal stretches, and each stretch gives one."""
+    """Distinct entries, in order: one from each of the equal stretches that a leaf is cut into."""
     shares = _shares(sizes, count)
     edges = [
         start + np.arange(share + 1) * size // share

@@ -87,7 +87,7 @@ def vector_norm(leaves: Vector) -> jax.Array:
 
 @jax.custom_jvp
 def growth(x: jax.Array) -> jax.Array:
-    """1, with the derivative of log ‖x‖: a factor for what is held fixed but should scale with x."""
+    """1, with the derivative of log ‖x‖: a factor for what is held fixed, but scales with x."""
     return varying_like(jnp.ones((), trees.real_dtype(x.dtype)), x)
 
 

@@ -34,6 +34,12 @@ def even_size(count: int, limit: int) -> int:
     return next((n for n in range(size, size // 2, -1) if count % n == 0), size)
 
 
+def size_for_devices(count: int, limit: int) -> int:
+    """A divisor of `count` near `limit`, which the devices share as evenly as they do `count`."""
+    devices = math.gcd(count, jax.device_count())
+    return max(n for n in range(devices, max(limit, devices) + 1, devices) if count % n == 0)
+
+
 def _bytes(atoms: Iterable[Atom]) -> int:
     arrays = [atom.aval for atom in atoms if isinstance(atom.aval, jax.core.ShapedArray)]
     return sum(math.prod(aval.shape) * aval.dtype.itemsize for aval in arrays)

@@ -94,6 +94,11 @@ def bind_unsharded(eqn: core.JaxprEqn, operands: Sequence[Any]) -> list[Any]:
     return list(result) if eqn.primitive.multiple_results else [result]
 
 
+def scan_options(eqn: core.JaxprEqn) -> dict[str, Any]:
+    """The keyword arguments of `jax.lax.scan` that a scan was made with."""
+    return {name: eqn.params[name] for name in ("length", "reverse", "unroll")}
+
+
 def scan_counts(eqn: core.JaxprEqn) -> tuple[int, int]:
     """How many of a scan's operands are constants, and how many after those are carried."""
     if "num_consts" in eqn.params:

@@ -79,7 +79,7 @@ class Rewrite:
             results = self.run(body, constants + carry + slices)
             return results[:num_carried], results[num_carried:]
 
-        options = {name: eqn.params[name] for name in ("length", "reverse", "unroll")}
+        options = programs.scan_options(eqn)
         carry, stacked = jax.lax.scan(step, rest[:num_carried], rest[num_carried:], **options)
         return carry + stacked
 

@@ -198,6 +198,104 @@ def test_the_shared_rules(strict):
     assert_close(slope, 2 * expected.value["w"].sum())
 
 
+@sweep("batch_size", [None, 3])
+def test_the_errors_of_a_large_layer_come_from_its_rows(batch_size):
+    w, xs = normal(512, 32) / 30, normal(8, 512)
+
+    def run(key):
+        found = jd.gauss_newton_diagonal(
+            lambda w, x: x @ w, SOFTMAX, w, (xs, None), key, num_probes=4, batch_size=batch_size
+        )
+        return found.value[:2], found.stderr[:2]
+
+    values, errors = jax.lax.map(run, keys(1500))
+    p = jax.nn.softmax(xs @ w)
+    truth = np.asarray((xs[:, :2] ** 2).T @ (p * (1 - p)) / 8)
+    assert_mean(values, truth)
+    assert_mean(errors**2 - (values - truth) ** 2 + truth**2, truth**2)
+
+
+@sweep(
+    "options",
+    [
+        {"window_strides": (2, 1), "padding": "SAME", "feature_group_count": 2},
+        {"window_strides": (1, 1), "padding": [(1, -1), (2, 0)], "lhs_dilation": (2, 1)},
+        {"window_strides": (1, 2), "padding": "VALID", "rhs_dilation": (2, 1)},
+    ],
+)
+def test_convolutions_of_every_kind(options):
+    kernel, images = normal(2, 4 // options.get("feature_group_count", 1), 6, 3), normal(5, 4, 4, 5)
+    layout = "CHNW", "HIOW", "WNCH"
+
+    def model(kernel, image):
+        result = jax.lax.conv_general_dilated(
+            image[:, :, None], kernel, dimension_numbers=layout, **options
+        )
+        return jnp.sin(result).sum((0, 1, 3))
+
+    truth = dense(model, cross_entropy, kernel, (images, BATCH[1]))
+    assert_close(exact(model, SOFTMAX, kernel, (images, BATCH[1])).value, truth, 1e-4)
+
+
+def square_by_loop(k, x):
+    return jax.lax.while_loop(lambda s: s[0] < 2, lambda s: (s[0] + 1, s[1] * k), (0, x))[1]
+
+
+def test_a_while_loop_is_refused_with_a_way_that_works():
+    arguments = square_by_loop, "squared_error", 0.5, (jnp.ones(2), None)
+    with pytest.raises(ValueError, match=r"`while`.*gauss_newton_matvec"):
+        jd.gauss_newton_diagonal(*arguments, KEY)
+    assert_close(jd.diagonal(jd.gauss_newton_matvec(*arguments), 0.5, KEY, num_probes=1).value, 1)
+
+
+@slow
+def test_a_model_that_writes_to_a_ref():
+    def model(p, x):
+        ref = jax.new_ref(0 * x)
+        ref[...] = mlp(p, x)
+        return ref[...]
+
+    assert_close(
+        exact(model, SOFTMAX, PARAMS, BATCH).value, dense(mlp, cross_entropy, PARAMS, BATCH)
+    )
+
+
+@jax.custom_vjp
+def reverse_only(x):
+    return x
+
+
+reverse_only.defvjp(lambda x: (x, None), lambda _, g: (g,))
+
+
+@sweep(
+    "loss, model",
+    [(SOFTMAX, mlp), (cross_entropy, mlp), (SOFTMAX, lambda p, x: reverse_only(mlp(p, x)))],
+)
+def test_the_matvec_is_the_dense_matrix(loss, model):
+    point, unravel = ravel_pytree(PARAMS)
+    weights, v = np.float32([1, 0, 2, 1, 0.5]), normal(len(point))
+    J = jax.jacobian(lambda t: mlp(unravel(t), BATCH[0]))(point)
+    H = jax.vmap(jax.hessian(cross_entropy))(mlp(PARAMS, BATCH[0]), BATCH[1])
+    expected = np.einsum("e,eci,ecd,edj,j->i", weights, J, H, J, v) / 5
+    matvec = jd.gauss_newton_matvec(model, loss, PARAMS, BATCH, weights=weights)
+    assert_close(jax.jit(matvec)(unravel(v)), expected)
+
+
+def test_the_matvec_of_a_batched_model_with_arguments_and_extras():
+    def model(p, xs, scale):
+        h = jax.nn.standardize(scale * xs @ p["w"], 0)
+        return jnp.tanh(h) @ p["v"], {"statistics": h.mean(0)}
+
+    point, unravel = ravel_pytree(PARAMS)
+    J = jax.jacobian(lambda t: model(unravel(t), BATCH[0], 2.0)[0].ravel())(point)
+    options = {"args": (2.0,), "has_aux": True, "batched": True}
+    matvec = jd.gauss_newton_matvec(model, "squared_error", PARAMS, BATCH, **options)
+    assert_close(jax.jit(matvec)(PARAMS), J.T @ J @ point / 5, 1e-4)
+    with pytest.raises(ValueError, match="examples along axis 0"):
+        jd.gauss_newton_matvec(lambda p, xs: p["b"], "squared_error", PARAMS, BATCH, batched=True)
+
+
 def test_half_precision_and_fixed_leaves(strict):
     params = {"w": jnp.ones(2, jnp.bfloat16), "step": 3}
     batch = jnp.full((600, 2), 3, jnp.bfloat16), jnp.zeros(600)

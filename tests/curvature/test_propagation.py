@@ -1,3 +1,5 @@
+import functools
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -9,6 +11,7 @@ from jax.experimental.ode import odeint
 from jax.flatten_util import ravel_pytree
 
 import jaxdiag as jd
+from jaxdiag._curvature.propagation import factors
 from tests.curvature.networks import (
     LABELS,
     MIXING_STEPS,
@@ -33,6 +36,7 @@ from tests.helpers import (
     flat,
     slow,
     sweep,
+    temporary_bytes,
 )
 
 pytestmark = pytest.mark.filterwarnings("error:.*falls back")
@@ -190,6 +194,100 @@ def test_a_network_has_far_less_variance(one_vector, strict):
     plain = jd.hessian_diagonal(loss, point, KEY, num_probes=100)
     ratio = np.sum(flat(plain.stderr) ** 2) / np.sum(flat(estimate(loss, point, 100).stderr) ** 2)
     assert ratio > 100
+
+
+def total_variance(loss, params, probes=200):
+    return np.sum(flat(estimate(loss, params, probes).stderr) ** 2)
+
+
+@slow
+def test_scan_and_remat_cost_no_accuracy():
+    stack, x = normal(3, 16, 16) / 3, LARGER[2]
+
+    def loss(layers):
+        return lambda stack: jax.nn.logsumexp(layers(stack), 1).mean()
+
+    unrolled = loss(lambda stack: functools.reduce(residual_layer, stack, x))
+    nested = loss(lambda stack: scanned(jax.checkpoint(residual_layer), x, stack))
+    assert total_variance(nested, stack) / total_variance(unrolled, stack) == pytest.approx(
+        1, abs=0.15
+    )
+
+
+@slow
+def test_equinox_batch_norm_gains_as_much_as_one_written_by_hand():
+    norm, state = eqx.nn.make_with_state(eqx.nn.BatchNorm)(32, "batch", mode="batch")
+    params = {"u": LARGER[0] / 3, "v": LARGER[1] / 4}
+
+    def stock(h):
+        return jax.vmap(lambda x: norm(x, jax.tree.map(jnp.copy, state))[0], axis_name="batch")(h)
+
+    def loss(normalize):
+        return lambda p: jax.nn.logsumexp(
+            jnp.tanh(normalize(LARGER[2] @ p["u"])) @ p["v"], 1
+        ).mean()
+
+    by_hand = total_variance(loss(lambda h: jax.nn.standardize(h, 0)), params)
+    assert total_variance(loss(stock), params) / by_hand == pytest.approx(1, abs=0.2)
+
+
+def test_two_classes_leave_no_variance():
+    def loss(w):
+        return jax.nn.logsumexp(X @ w, 1).mean()
+
+    expected = np.diag(dense_hessian(loss, P["u"][:, :2]))
+    assert_close(estimate(loss, P["u"][:, :2], 1).value, expected, 1e-2)
+
+
+@sweep("use", [jnp.argmin, lambda x: jax.lax.stop_gradient(x).sum(), lambda x: jnp.sign(x).sum()])
+def test_an_undefined_derivative_that_leads_nowhere_does_no_harm(use):
+    def loss(w):
+        distances = jnp.linalg.norm(w - P["u"][0], axis=1)  # The first is 0.
+        return (1 + use(distances)) * jnp.sum(jnp.sin(X @ w))
+
+    check(loss, P["u"])
+
+
+def test_an_empty_leaf():
+    check(
+        lambda p: jnp.sum(jnp.sin(X @ p[0])) + jnp.sum(jnp.sin(p[1])), [P["u"], jnp.zeros((0, 2))]
+    )
+
+
+def test_its_own_errors_are_not_taken_for_a_reason_to_fall_back(monkeypatch):
+    def broken(product):
+        raise ValueError("a fault of ours")
+
+    monkeypatch.setattr(factors, "entrywise", broken)
+    with pytest.raises(ValueError, match="a fault of ours"):
+        estimate(LOSSES["gelu"])
+
+
+@slow
+def test_a_loss_that_writes_to_a_ref_gets_plain_probes():
+    def loss(x):
+        ref = jax.new_ref(jnp.zeros(3))
+        ref[...] = x**3
+        return ref[...].sum()
+
+    with pytest.warns(UserWarning, match="`Ref`"):
+        assert_close(estimate(loss, P["b"], 2).value, 6 * P["b"])
+
+
+@slow
+def test_the_memory_that_remat_saves_stays_saved():
+    """Only the 8 wide activations between the layers may pile up, not the 512 wide ones within."""
+
+    def layer(h, w):
+        return h + jnp.tanh(h @ w[0]) @ w[1].T
+
+    def memory(depth):
+        def run(stack, x):
+            return estimate(lambda s: jnp.sum(scanned(jax.checkpoint(layer), x, s) ** 2), stack, 2)
+
+        return temporary_bytes(run, jnp.zeros((depth, 2, 8, 512)), jnp.zeros((2048, 8)))
+
+    assert memory(16) - memory(2) < 2048 * 512 * 4
 
 
 def test_a_while_loop_gets_plain_probes():

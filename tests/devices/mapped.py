@@ -56,6 +56,14 @@ SPREAD = {
     "gauss_newton": call(
         jd.gauss_newton_diagonal, model, "squared_error", PARAMS, BATCH, KEY, num_probes=8
     ),
+    "local": call(
+        jd.hessian_diagonal, loss, PARAMS, KEY, num_probes=12, method=jd.LocalCurvature()
+    ),
+    "spot_check": lambda **options: (
+        jd.spot_check(
+            SPREAD["hessian"](), jd.hessian_matvec(loss, PARAMS), KEY, num_entries=8, **options
+        ).exact
+    ),
     "dgsm": call(jd.dgsm, outputs, INPUTS, KEY, num_samples=64),
     "sobol": call(jd.dgsm, lambda x: outputs(x)[0], INPUTS, KEY, num_samples=64, sampling="sobol"),
     "samples": call(jd.dgsm_from_samples, lambda x: jnp.sin(x).prod(), BATCH[0]),
@@ -218,4 +226,5 @@ def test_local_losses_of_shared_parameters_add_up_as_their_gradients_do():
         options = {"num_probes": 12, "method": jd.CurvaturePropagation()}
         return jd.hessian_diagonal(lambda p: loss(p, batch) / 4, PARAMS, KEY, **options).value
 
-    assert_close(mapped(run, BATCH, in_specs=P("x")), SPREAD["hessian"]().value, 1e-4)
+    with pytest.warns(UserWarning, match="spans the devices"):
+        assert_close(mapped(run, BATCH, in_specs=P("x")), SPREAD["hessian"]().value, 1e-4)

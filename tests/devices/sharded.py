@@ -75,6 +75,7 @@ CASES = {
     "adaptive": (VECTOR, lambda v: jd.adaptive_diagonal(matvec, v, KEY, rtol=0.1, max_probes=16)),
     "hessian": (WEIGHTS, hessian(jd.Rademacher())),
     "propagation": (WEIGHTS, hessian(jd.CurvaturePropagation())),
+    "local": (WEIGHTS, hessian(jd.LocalCurvature())),
     "gauss_newton": (
         WEIGHTS,
         lambda p: jd.gauss_newton_diagonal(
@@ -130,6 +131,34 @@ def test_bare_calls_shapes_merges_and_intervals(kind):
         pooled = jd.merge(first, second)
         for result in (first, second, pooled, pooled.interval()[0], probing(jd.XDiag())(like)):
             assert_sharded_like(result, like)
+
+
+@sweep(
+    "kind, batch_size",
+    [(AxisType.Auto, 8), (AxisType.Auto, None), (AxisType.Explicit, 8), (AxisType.Explicit, None)],
+)
+def test_gauss_newton_leaves_each_devices_examples_where_they_are(kind, batch_size):
+    params = {"stack": normal(2, 16, 16) / 4, "head": normal(16, 5)}
+
+    def model(p, x):
+        layer = jax.checkpoint(lambda h, w: (jnp.tanh(h @ w) + h.mean(0), None))
+        return jax.lax.scan(layer, x, p["stack"])[0] @ p["head"]
+
+    def run(batch):
+        options = {"num_probes": 2, "batch_size": batch_size}
+        return fields(
+            jd.gauss_newton_diagonal(
+                model, "softmax_cross_entropy", params, (batch["x"], None), KEY, **options
+            )
+        )
+
+    xs = normal(32, 6, 16)
+    mesh, batch = placed({"x": (xs, P("x"))}, kind)
+    with jax.set_mesh(mesh):
+        program = jax.jit(run).lower(batch).compile()
+        found = program(batch)
+    assert_close(found, run({"x": xs}), 2e-4)
+    assert [move for move in MOVES_DATA if move in program.as_text()] == []
 
 
 @slow

@@ -8,8 +8,10 @@ variance by up to the batch size. With u = w this is a sum of squares.
 | File | Job |
 |---|---|
 | `weights` | Which values have a derivative, and which of those are just rearranged parameters |
-| `axes`, `flows` | Along which axes a gradient's entries are independent. This is proven, never assumed |
+| `axes`, `flows` | Along which axes a gradient's entries are provably independent |
 | `plan` | How each use of a weight can keep the examples apart |
 | `tape`, `sweep`, `nested` | The forward and backward passes, through `scan`, `cond` and `remat` |
-| `signals`, `squares`, `terms` | What the backward pass carries, and the products at the weights |
+| `rules`, `signals` | What the backward pass carries, and its way through one operation |
+| `squares`, `terms`, `layers` | The products at the weights: by rows, or piece by piece |
+| `passes` | How many probes go back together |
 """

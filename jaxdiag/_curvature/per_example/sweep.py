@@ -141,8 +141,8 @@ class Scope:
     def materialize(self, values: Sequence[int]) -> None:
         """Writes the values' signals to memory, since they will be read many times.
 
-        XLA would otherwise copy a whole residual stream's arithmetic into each reader, which doubles
-        the time to compile a deep network.
+        XLA would otherwise copy a whole residual stream's arithmetic into each reader, which
+        doubles the time to compile a deep network.
         """
         for value in self.signals.keys() & set(values):
             self.signals[value] = jax.tree.map(
@@ -232,7 +232,7 @@ class Scope:
             return jax.vjp(product, own)[1](cotangent)[0]
 
         use = self._use(op, position)
-        if use is None:
+        if use is None or use.route != Route.PIECES:
             to_operand = functools.partial(pulled, self.tape.values[value])
             self.send(value, Signal(streams=jax.vmap(jax.vmap(to_operand))(others)))
         elif op.has(Trait.CONTRACTS):

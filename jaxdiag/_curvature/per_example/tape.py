@@ -1,12 +1,12 @@
 """The forward pass. It keeps what the backward pass needs, but nothing from inside a body."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from jaxdiag._curvature.per_example.rules import Derivative
+from jaxdiag._tracing import programs
 from jaxdiag._tracing.graph import Graph, Op, Values
 from jaxdiag._vectors.trees import Vector
 
@@ -37,7 +37,7 @@ class Tape:
     def outputs(self) -> Vector:
         return [jnp.asarray(self.values[v]) for v in self.graph.outputs]
 
-    def _run_nested(self, op: Op, operands: list[Any]) -> Vector:
+    def _run_nested(self, op: Op, operands: Vector) -> Vector:
         def run(body: Graph, inputs: Vector) -> Vector:
             given = self.values | dict(zip(body.inputs, inputs, strict=True))
             return Tape.record(body, given, set()).outputs()
@@ -52,8 +52,7 @@ class Tape:
             results = run(op.bodies[0], carry + slices)
             return results[:carried], (results[carried:], carry)
 
-        options = {name: op.eqn.params[name] for name in ("length", "reverse", "unroll")}
-        last, (stacked, self.carries[op]) = jax.lax.scan(
-            step, operands[:carried], operands[carried:], **options
-        )
+        options = programs.scan_options(op.eqn)
+        start, slices = operands[:carried], operands[carried:]
+        last, (stacked, self.carries[op]) = jax.lax.scan(step, start, slices, **options)
         return last + stacked

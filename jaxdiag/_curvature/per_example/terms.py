@@ -17,6 +17,7 @@ from jaxdiag._curvature.per_example import layers
 from jaxdiag._curvature.per_example.plan import Use
 from jaxdiag._curvature.per_example.signals import side_product
 from jaxdiag._statistics.norms import batch_sum
+from jaxdiag._tracing.batching import size_for_devices
 from jaxdiag._tracing.buffers import zeros_like_result, zeros_of
 from jaxdiag._tracing.primitives import Trait
 from jaxdiag._tracing.sharding import may_be_sharded, with_automatic_axes
@@ -47,7 +48,7 @@ class Term:
         return sum(x.size for x in jax.tree.leaves(self))
 
     def cut(self) -> "Term":
-        """With arrays of shape (pieces, sides, probes, steps, …), and shorter along the cut axis."""
+        """With arrays of shape (pieces, sides, probes, steps, …), shorter along the cut axis."""
         use = self.use
         assert use.op is not None
         if self.written_out:
@@ -135,9 +136,7 @@ def _in_turns(
 ) -> jax.Array:
     """The sum of `function` over groups of about `at_once` pieces."""
     if may_be_sharded():  # Each group takes the same number of pieces from every device.
-        devices = math.gcd(pieces, jax.device_count())
-        sizes = range(devices, max(at_once, devices) + 1, devices)
-        at_once = max(size for size in sizes if pieces % size == 0)
+        at_once = size_for_devices(pieces, at_once)
     turns = -(-pieces // at_once)
     if turns == 1:
         return function(cut)

@@ -3,9 +3,11 @@
 | File | Job |
 |---|---|
 | `reach` | Which parameters each value depends on |
-| `blocks` | Divides the operations into blocks. Any division is right; the choice sets the variance |
+| `blocks` | Divides the operations into blocks. The choice sets only the variance |
 | `curvature` | Each block's own curvature Mᵦ, by autodiff, and its structure |
 | `factors` | Random u and w with E[u·wᵀ] = Mᵦ, and little variance |
-| `sources`, `nearest` | What a block sends back: u and w, or the diagonal of Mᵦ |
+| `sources` | Blocks that send back u and w |
+| `nearest`, `attention` | Blocks that send back a diagonal in their place |
+| `network` | The loss, read as all these |
 | `method`, `local` | `CurvaturePropagation` and `LocalCurvature` |
 """

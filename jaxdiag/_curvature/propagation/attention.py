@@ -98,6 +98,8 @@ class _Trail:
 
 
 class Attention(Source):
+    """Sends the curvature to the queries, and to the weights that make the keys."""
+
     def __init__(
         self, curvature: Curvature, scores: _Trail, key_axis: int, weights: Weights
     ) -> None:
@@ -106,11 +108,11 @@ class Attention(Source):
         self._curvature = curvature
         self._scores = scores
         self._key_axis = key_axis
-        self._aligned = [aligned_axes(graph, self._product, i) or {} for i in (0, 1)]
-        self._keys = int(key_axis in self._aligned[1].values())
+        aligned = [aligned_axes(graph, self._product, i) or {} for i in (0, 1)]
+        self._keys = int(key_axis in aligned[1].values())  # Their operand's position.
         keys = self._product.inputs[self._keys]
         shape = graph.shape(keys)
-        rows = [a for a in range(len(shape)) if self._aligned[self._keys].get(a) != key_axis]
+        rows = [a for a in range(len(shape)) if aligned[self._keys].get(a) != key_axis]
         self._to_keys = _Trail.to(keys, flows.independent(self, shape, rows), graph, weights)
         uses = [
             use_of(graph, op, position, [self._to_keys.flows[op.outputs[0]]])
@@ -122,7 +124,7 @@ class Attention(Source):
 
     @classmethod
     def of(cls, curvature: Curvature, weights: Weights) -> "Attention | None":
-        """For a block that couples the last axis of its input, if that input is attention scores."""
+        """For a block that couples its input's last axis, if that input is attention scores."""
         graph = curvature.block.graph
         scores = _Trail.to(curvature.group[0], curvature.flows[0], graph, weights)
         if len(scores.products) != 1:

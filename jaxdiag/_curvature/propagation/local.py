@@ -24,12 +24,12 @@ class LocalCurvature(Propagating):
     and is sampled without bias. Every other block sends back the diagonal of its Mᵦ, with no probe.
     That is exact for the weights that meet the block first, which is where most of it acts. Further
     back it passes through the squares of the layers' weights, which drops the cross terms.
-    Attention's own curvature is left out.
+    Blocks for which a diagonal will not do, such as batch norm, are sampled like the head.
 
     **`stderr` is the sampling error alone, not the error.** The bias does not shrink with more
     probes, so `interval` is unbounded. Measure the true error on your model with `spot_check`;
-    docs/scaling.md gives it for three pretrained ones. There is no bias for a ReLU network, or one
-    with a single hidden layer.
+    docs/scaling.md gives it for three pretrained ones. There is no bias for a ReLU network, or for
+    an MLP with one or two hidden layers.
 
     >>> def loss(w):
     ...     return jnp.sum((jnp.sin(jnp.array([[1.0], [2.0]]) @ w["a"]) @ w["b"] - 1) ** 2)
@@ -50,39 +50,43 @@ class LocalCurvature(Propagating):
         hidden = _hidden_values(network) - _pooled_values(network)
 
         def sources_of(block: Block) -> list[Source]:
-            if hidden.isdisjoint(block.outputs):
-                return network.unbiased_sources(block)
-            if block.is_bilinear:
-                return []
-            own = [
-                _nearest_source(curvature, network.weights)
-                for curvature in network.curvatures[block]
-            ]
-            types = [block.graph.types[v] for v in block.inputs + block.outputs]
-            blocked = any(isinstance(s, sources.Sampled) for s in own) or any(
-                trees.is_complex(t) for t in types
-            )
-            return [*own, nearest.Passage(block, blocked=blocked)]
+            is_head = hidden.isdisjoint(block.outputs)
+            if block.is_bilinear:  # It has no diagonal, and passes one on as a layer does.
+                return network.unbiased_sources(block) if is_head else []
+            if is_head:
+                own = network.unbiased_sources(block)
+            else:
+                own = [_nearest_source(each, network.weights) for each in network.curvatures[block]]
+            return [*own, nearest.Passage(block, blocked=_blocks_diagonals(network, block))]
 
         return network.plan(sources_of)
+
+
+def _works_by_rows(curvature: Curvature) -> bool:
+    """Whether it couples only the last axis of one real input, as a layer norm does."""
+    first = curvature.block.graph.types[curvature.group[0]]
+    alone = len(curvature.group) == 1 and not trees.is_complex(first)
+    return alone and curvature.coupled_axes() == (first.ndim - 1,)
 
 
 def _nearest_source(curvature: Curvature, weights: Weights) -> Source:
     if curvature.is_diagonal:
         return sources.Exact(curvature)
-    first = curvature.block.graph.types[curvature.group[0]]
-    if (
-        len(curvature.group) == 1
-        and curvature.coupled_axes() == (first.ndim - 1,)
-        and not trees.is_complex(first)
-    ):
+    if _works_by_rows(curvature):
         return Attention.of(curvature, weights) or nearest.RowDiagonal(curvature)
     # As in batch norm, one weight moves many entries that M couples, so its diagonal would mislead.
     return sources.Sampled(curvature)
 
 
+def _blocks_diagonals(network: Network, block: Block) -> bool:
+    """For the same reason, no diagonal passes back through such a block."""
+    if any(trees.is_complex(block.graph.types[v]) for v in block.inputs + block.outputs):
+        return True
+    return not all(each.is_diagonal or _works_by_rows(each) for each in network.curvatures[block])
+
+
 def _hidden_values(network: Network) -> set[int]:
-    """The results of layers that lead to more curvature, and all before them. The rest is the head."""
+    """The results of layers that lead to more curvature, and all before. The rest is the head."""
     steps = list(network.graph.steps())
     backwards = [edges(step)[::-1] for step in reversed(steps)]
     curved = [b for b, found in network.curvatures.items() if found or b.is_bilinear]

@@ -4,7 +4,6 @@ This is exact for a weight that meets the block directly. Further back, the diag
 a matrix whose other entries are dropped, as in HesScale (Elsayed et al., arXiv:2406.03276).
 """
 
-import functools
 from typing import Any
 
 import jax
@@ -24,7 +23,7 @@ from jaxdiag._vectors.trees import Vector
 
 
 class RowDiagonal(Source):
-    """A norm over the last axis. A weight moves one entry in each row, so the diagonal is enough."""
+    """A norm over the last axis. A weight moves one entry of each row, so the diagonal will do."""
 
     def __init__(self, curvature: Curvature) -> None:
         self._curvature = curvature
@@ -61,8 +60,8 @@ class Passage(Source):
         graph = self._block.graph
 
         def run(x: jax.Array) -> jax.Array:
-            apply = functools.partial(_with_sums_fixed, graph)
-            return graph.run(self._block.ops, scope.tape.values | {value: x}, apply)[output]
+            given = scope.tape.values | {value: x}
+            return graph.run(self._block.ops, given, _with_sums_fixed)[output]
 
         x = jnp.asarray(scope.tape.values[value])
         y, pull_back = jax.vjp(run, x)
@@ -71,7 +70,7 @@ class Passage(Source):
         return trees.widen(pull_back((diagonal * trees.widen(slopes)).astype(y.dtype))[0])
 
 
-def _with_sums_fixed(graph: Graph, op: Op, operands: list[Any]) -> list[Any]:
+def _with_sums_fixed(op: Op, operands: list[Any]) -> list[Any]:
     results = op.apply(operands)
     if op.has(Trait.ENTRYWISE | Trait.MOVES) or _is_entrywise_rule(op):
         return results

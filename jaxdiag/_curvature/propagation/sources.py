@@ -123,7 +123,7 @@ class Bilinear(Source):
             self._scale(*(trees.widen(jnp.asarray(a)) for a in (x, y, gradient)))
         )
         z = trees.widen(jnp.stack(signs))
-        # To autodiff, u stays the same when the loss is scaled and w follows it, as in other blocks.
+        # To autodiff, w follows the loss's scale and u does not, as in the other blocks.
         growth = norms.growth(trees.widen(gradient))
         scales = jnp.stack([scale, trees.scaled(scale, growth)])[:, None].astype(z.dtype)
         scope.send(op.inputs[self._position], Signal(streams=scales * z))
