@@ -17,7 +17,7 @@ from jaxdiag._sampling.schedule import Schedule
 from jaxdiag._statistics import norms
 from jaxdiag._statistics.moments import Moments
 from jaxdiag._statistics.norms import batch_sum
-from jaxdiag._tracing.batching import batch_bytes, even_size
+from jaxdiag._tracing.batching import even_size
 from jaxdiag._tracing.derivatives import NotReversible
 from jaxdiag._tracing.graph import Graph
 from jaxdiag._tracing.primitives import Trait
@@ -49,8 +49,7 @@ class ModelSquares:
     def average(self, cotangents: Cotangents, count: int, schedule: Schedule) -> Average:
         """The average over `count` probes. `schedule.batch_size` counts examples."""
         plan, copied = self._plan(self.examples.chunk_size(schedule.batch_size or _MAX_EXAMPLES))
-        fits = 2 * batch_bytes() // max(passes.sample_bytes(plan), 1)
-        probes = even_size(schedule.share(count), min(fits, _MAX_PROBES))
+        probes = even_size(schedule.share(count), min(passes.samples_that_fit(plan), _MAX_PROBES))
         if schedule.batch_size is None:
             size = self.examples.chunk_size(self._examples_at_once(plan, copied, probes))
             if size != plan.examples:
@@ -70,14 +69,13 @@ class ModelSquares:
         return Average.of_batches(summarize, count, probes, schedule)
 
     def _examples_at_once(self, plan: Plan, copied: frozenset[int], probes: int) -> int:
-        """As many as fit in the cache, or in the memory that the parameters take anyway."""
+        """As many as fit in the budget, by the sizes in a plan for any other number."""
         graph = plan.graph
         made = [v for op in graph.ops if not op.has(Trait.MOVES) for v in op.outputs]
         activations = sum(4 * graph.size(v) for v in made if v in plan.flows) // 2
         copies = sum(4 * graph.size(graph.inputs[i]) for i in copied)
         whole = activations + probes * (passes.stream_bytes(plan) + 2 * copies)
-        budget = max(4 * batch_bytes(), sum(x.nbytes for x in self.point))
-        return min(budget * (plan.examples or 1) // max(whole, 1), _MAX_EXAMPLES)
+        return min(passes.budget(plan) * (plan.examples or 1) // max(whole, 1), _MAX_EXAMPLES)
 
     def _arguments(self, copied: frozenset[int], chunk: Examples) -> Vector:
         def copies(x: jax.Array) -> jax.Array:
@@ -128,7 +126,7 @@ class ModelSquares:
         by_example = jax.vmap(cotangents, (0, 0, None))
         streams = jax.vmap(by_example, (None, None, 0))(tape.outputs(), chunk, indices)
         seeds = [Signal(streams=x[None]) for x in streams]
-        found = Sweep(plan, indices).run(tape, seeds, None, len(self.point))
+        found = Sweep(plan, indices).run(tape, seeds, len(self.point))
         return [_over_copies(d) if i in copied else d for i, d in enumerate(found)]
 
 

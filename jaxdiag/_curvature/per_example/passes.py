@@ -19,16 +19,22 @@ def stream_bytes(plan: Plan) -> int:
     return _LIVE_STREAMS * plan.sides * max(sizes, default=0)
 
 
-def sample_bytes(plan: Plan) -> int:
-    """The memory of the weight-sized samples that one probe leaves."""
+def budget(plan: Plan) -> int:
+    """The memory for a pass: the cache, or as much as the results and their updates take anyway."""
+    parameters = {part[0].value for weight in plan.weights.values() for part in weight.parts}
+    return max(batch_bytes(), 4 * sum(4 * plan.graph.size(v) for v in parameters))
+
+
+def samples_that_fit(plan: Plan) -> int:
+    """For how many probes there is room to keep weight-sized samples. Large layers keep none."""
     uses = [use for use in plan.uses.values() if not use.is_large_layer()]
-    leaves = {part[0].value for use in uses for part in plan.weights[use.weight].parts}
-    return sum(4 * plan.graph.size(leaf) for leaf in leaves)
+    parameters = {part[0].value for use in uses for part in plan.weights[use.weight].parts}
+    return batch_bytes() // max(sum(4 * plan.graph.size(v) for v in parameters), 1)
 
 
 def probes_at_once(plan: Plan, count: int) -> int:
-    each = stream_bytes(plan) + sample_bytes(plan)
-    return even_size(count, min(3 * batch_bytes() // max(each, 1), MAX_BATCH))
+    streams_that_fit = budget(plan) // max(stream_bytes(plan), 1)
+    return even_size(count, min(streams_that_fit, samples_that_fit(plan), MAX_BATCH))
 
 
 def moments_of(diagonals: Sequence[Diagonal], count: int) -> Moments:

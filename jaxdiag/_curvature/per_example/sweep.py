@@ -3,7 +3,7 @@
 import collections
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import jax
@@ -34,21 +34,24 @@ class Sweep:
 
     Attributes:
         indices: The numbers of the probes that go back together.
+        key: What the sources' signs come from. A plan without sources needs none.
         carries_curvature: Whether values other than weights can receive a `Diagonal`.
     """
 
     plan: Plan
     indices: jax.Array
+    key: jax.Array | None = None
     carries_curvature: bool = False
 
-    def run(
-        self, tape: Tape, seeds: Sequence[Signal], key: jax.Array | None, count: int | None = None
-    ) -> list[Diagonal]:
-        """The diagonals of the graph's first `count` inputs, from the `seeds` at its outputs.
+    def coins(self) -> jax.Array:
+        """A fair coin for each probe, which is the same in every body."""
+        assert self.key is not None
+        key = threefry.subkey(self.key, len(self.plan.order), 0)
+        return threefry.words(key, self.indices, jnp.uint32(0)) & 1 == 1
 
-        The sources' signs come from `key`; a plan without sources needs none.
-        """
-        scope = Scope(self, tape, key)
+    def run(self, tape: Tape, seeds: Sequence[Signal], count: int | None = None) -> list[Diagonal]:
+        """The diagonals of the graph's first `count` inputs, from the `seeds` at its outputs."""
+        scope = Scope(self, tape, self.key)
         scope.run(seeds)
         found = []
         for value in tape.graph.inputs[:count]:
@@ -138,13 +141,13 @@ class Scope:
         like = self.tape.values[value]
         return varying_like(streams.astype(self.plan.graph.types[value].dtype), like)
 
-    def materialize(self, values: Sequence[int]) -> None:
+    def materialize(self, values: Iterable[int]) -> None:
         """Writes the values' signals to memory, since they will be read many times.
 
         XLA would otherwise copy a whole residual stream's arithmetic into each reader, which
         doubles the time to compile a deep network.
         """
-        for value in self.signals.keys() & set(values):
+        for value in sorted(self.signals.keys() & set(values)):
             self.signals[value] = jax.tree.map(
                 lambda x: materialize(lambda: x), self.signals[value]
             )

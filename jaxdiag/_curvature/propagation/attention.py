@@ -42,6 +42,12 @@ class _Parts:
     pair: jax.Array
 
 
+def _is_simple_step(op: Op) -> bool:
+    """A move, a mask, a sum or a scaling."""
+    arithmetic = op.has(Trait.LINEAR | Trait.PRODUCT) or op.name == "div"
+    return op.has(Trait.MOVES) or (op.has(Trait.ENTRYWISE) and arithmetic)
+
+
 @dataclasses.dataclass(frozen=True)
 class _Trail:
     """The entrywise steps and moves that lead to a value from the last products before it."""
@@ -59,11 +65,7 @@ class _Trail:
                 continue
             if op.has(Trait.CONTRACTS):
                 trail.products.append(op)
-            elif (
-                op.has(Trait.MOVES)
-                or (op.has(Trait.ENTRYWISE) and op.has(Trait.LINEAR | Trait.PRODUCT))
-                or op.name == "div"
-            ):
+            elif _is_simple_step(op):
                 trail.steps.append(op)
                 for position, v in enumerate(op.inputs):
                     for each in arriving if v in weights.active and v not in weights else ():
@@ -97,23 +99,48 @@ class _Trail:
         return found
 
 
+@dataclasses.dataclass(frozen=True)
+class Scores:
+    """A product of queries and keys that leads to a block like softmax."""
+
+    trail: _Trail
+    product: Op
+    key_axis: int  # Of the product's result.
+    key_position: int  # Among its operands.
+
+    @classmethod
+    def before(cls, curvature: Curvature, weights: Weights) -> "Scores | None":
+        if not curvature.works_by_rows:
+            return None
+        graph = curvature.block.graph
+        trail = _Trail.to(curvature.group[0], curvature.flows[0], graph, weights)
+        if [op.name for op in trail.products] != ["dot_general"]:
+            return None
+        (product,) = trail.products
+        if not all(v in weights.active and v not in weights for v in product.inputs):
+            return None
+        lengths = zip(trail.flows[product.outputs[0]], graph.shape(product.outputs[0]), strict=True)
+        mixed = [axis for axis, (split, length) in enumerate(lengths) if split.pieces < length]
+        aligned = [(aligned_axes(graph, product, i) or {}).values() for i in (0, 1)]
+        owners = [i for i in (0, 1) for axis in mixed if axis in aligned[i]]
+        return cls(trail, product, mixed[0], owners[0]) if len(mixed) == len(owners) == 1 else None
+
+    @property
+    def keys(self) -> int:
+        return self.product.inputs[self.key_position]
+
+
 class Attention(Source):
     """Sends the curvature to the queries, and to the weights that make the keys."""
 
-    def __init__(
-        self, curvature: Curvature, scores: _Trail, key_axis: int, weights: Weights
-    ) -> None:
+    def __init__(self, curvature: Curvature, scores: Scores, weights: Weights) -> None:
         graph = curvature.block.graph
-        (self._product,) = scores.products
         self._curvature = curvature
         self._scores = scores
-        self._key_axis = key_axis
-        aligned = [aligned_axes(graph, self._product, i) or {} for i in (0, 1)]
-        self._keys = int(key_axis in aligned[1].values())  # Their operand's position.
-        keys = self._product.inputs[self._keys]
-        shape = graph.shape(keys)
-        rows = [a for a in range(len(shape)) if aligned[self._keys].get(a) != key_axis]
-        self._to_keys = _Trail.to(keys, flows.independent(self, shape, rows), graph, weights)
+        aligned = aligned_axes(graph, scores.product, scores.key_position) or {}
+        shape = graph.shape(scores.keys)
+        rows = [axis for axis in range(len(shape)) if aligned.get(axis) != scores.key_axis]
+        self._to_keys = _Trail.to(scores.keys, flows.independent(self, shape, rows), graph, weights)
         uses = [
             use_of(graph, op, position, [self._to_keys.flows[op.outputs[0]]])
             for op in self._to_keys.steps + self._to_keys.products
@@ -122,32 +149,14 @@ class Attention(Source):
         ]
         self._uses = [cut for use in uses if (cut := _by_sequence(use))]
 
-    @classmethod
-    def of(cls, curvature: Curvature, weights: Weights) -> "Attention | None":
-        """For a block that couples its input's last axis, if that input is attention scores."""
-        graph = curvature.block.graph
-        scores = _Trail.to(curvature.group[0], curvature.flows[0], graph, weights)
-        if len(scores.products) != 1:
-            return None
-        (product,) = scores.products
-        if product.name != "dot_general" or not all(
-            v in weights.active and v not in weights for v in product.inputs
-        ):
-            return None
-        result = product.outputs[0]
-        lengths = zip(scores.flows[result], graph.shape(result), strict=True)
-        mixed = [axis for axis, (split, length) in enumerate(lengths) if split.pieces < length]
-        num_batch_axes = len(product.eqn.params["dimension_numbers"][1][0])
-        if len(mixed) != 1 or mixed[0] < num_batch_axes:
-            return None
-        return cls(curvature, scores, mixed[0], weights)
-
     def send(self, scope: Scope, signs: Vector) -> None:
-        op = self._product
-        pulled = self._scores.pull_back(scope, self._curvature.group[0], self._at_softmax(scope))
+        op = self._scores.product
+        pulled = self._scores.trail.pull_back(
+            scope, self._curvature.group[0], self._at_softmax(scope)
+        )
         scores = pulled[op.outputs[0]]
         operands = [scope.tape.values[v] for v in op.inputs]
-        queries = 1 - self._keys
+        queries = 1 - self._scores.key_position
         pair = scores.pair.astype(scope.tape.values[op.outputs[0]].dtype)
         at_queries = jax.vmap(scope.tape.derivatives[op].pull_back)([pair])[0][queries]
         exact = squared_pull_back(op, operands, queries)(scores.diagonal) + side_product(at_queries)
@@ -170,17 +179,17 @@ class Attention(Source):
         return _Parts(d, jnp.stack([p, -2 * d]))
 
     def _at_keys(self, operands: list[jax.Array], scores: _Parts) -> _Parts:
-        op = self._product
+        op = self._scores.product
         p, d = trees.widen(scores.pair)
-        with_squares = squared_pull_back(op, operands, self._keys)
+        with_squares = squared_pull_back(op, operands, self._scores.key_position)
         # Rows count in the mean by their curvature, as the keys' column j sees it.
-        weight = jnp.abs(d).sum(self._key_axis, keepdims=True) + jnp.zeros_like(d)
+        weight = jnp.abs(d).sum(self._scores.key_axis, keepdims=True) + jnp.zeros_like(d)
         mean = with_squares(weight * p) * inverse(with_squares(weight))
         return _Parts(with_squares(scores.diagonal), jnp.stack([mean, with_squares(d)]))
 
     def _send_to_key_weights(self, scope: Scope, at_keys: _Parts) -> None:
         """It goes no further, since without its pair the diagonal would mislead."""
-        found = self._to_keys.pull_back(scope, self._product.inputs[self._keys], at_keys)
+        found = self._to_keys.pull_back(scope, self._scores.keys, at_keys)
         for use in self._uses:
             op = use.op
             assert op is not None

@@ -101,6 +101,13 @@ class Curvature:
         shape = self._program.shape(self._vector[0])
         return tuple(a for a, split in enumerate(self.flows[0]) if split.pieces == 1 < shape[a])
 
+    @property
+    def works_by_rows(self) -> bool:
+        """Whether it couples only the last axis of one real input, as a layer norm does."""
+        first = self.block.graph.types[self.group[0]]
+        alone = len(self.group) == 1 and not trees.is_complex(first)
+        return alone and self.coupled_axes() == (first.ndim - 1,)
+
     def at(self, scope: Scope) -> Product:
         """M, when the gradient has arrived at the block's outputs."""
         program = self._program

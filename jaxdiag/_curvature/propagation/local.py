@@ -5,7 +5,7 @@ import dataclasses
 from jaxdiag._curvature.per_example.plan import Plan, Source
 from jaxdiag._curvature.per_example.weights import Weights, closure, edges
 from jaxdiag._curvature.propagation import nearest, sources
-from jaxdiag._curvature.propagation.attention import Attention
+from jaxdiag._curvature.propagation.attention import Attention, Scores
 from jaxdiag._curvature.propagation.blocks import Block
 from jaxdiag._curvature.propagation.curvature import Curvature
 from jaxdiag._curvature.propagation.method import Propagating
@@ -62,18 +62,13 @@ class LocalCurvature(Propagating):
         return network.plan(sources_of)
 
 
-def _works_by_rows(curvature: Curvature) -> bool:
-    """Whether it couples only the last axis of one real input, as a layer norm does."""
-    first = curvature.block.graph.types[curvature.group[0]]
-    alone = len(curvature.group) == 1 and not trees.is_complex(first)
-    return alone and curvature.coupled_axes() == (first.ndim - 1,)
-
-
 def _nearest_source(curvature: Curvature, weights: Weights) -> Source:
     if curvature.is_diagonal:
         return sources.Exact(curvature)
-    if _works_by_rows(curvature):
-        return Attention.of(curvature, weights) or nearest.RowDiagonal(curvature)
+    if scores := Scores.before(curvature, weights):
+        return Attention(curvature, scores, weights)
+    if curvature.works_by_rows:
+        return nearest.RowDiagonal(curvature)
     # As in batch norm, one weight moves many entries that M couples, so its diagonal would mislead.
     return sources.Sampled(curvature)
 
@@ -82,7 +77,7 @@ def _blocks_diagonals(network: Network, block: Block) -> bool:
     """For the same reason, no diagonal passes back through such a block."""
     if any(trees.is_complex(block.graph.types[v]) for v in block.inputs + block.outputs):
         return True
-    return not all(each.is_diagonal or _works_by_rows(each) for each in network.curvatures[block])
+    return not all(each.is_diagonal or each.works_by_rows for each in network.curvatures[block])
 
 
 def _hidden_values(network: Network) -> set[int]:

@@ -63,8 +63,8 @@ class Propagating(Method):
         def summarize(indices: jax.Array) -> Moments:
             tape = Tape.record(graph, dict(zip(graph.inputs, point, strict=True)), plan.active)
             seed = Signal(gradient=jnp.ones_like(tape.outputs()[0]))
-            sweep = Sweep(plan, indices, carries_curvature=self._carries_curvature)
-            return passes.moments_of(sweep.run(tape, [seed], request.key), len(indices))
+            sweep = Sweep(plan, indices, request.key, self._carries_curvature)
+            return passes.moments_of(sweep.run(tape, [seed]), len(indices))
 
         size = request.schedule.batch_size or passes.probes_at_once(
             plan, request.schedule.share(count)

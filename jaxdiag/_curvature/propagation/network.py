@@ -2,12 +2,14 @@
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable
 
 from jaxdiag._curvature.objective import Objective
 from jaxdiag._curvature.per_example.plan import Plan, Source
 from jaxdiag._curvature.per_example.weights import Weights, active_values, closure, edges
 from jaxdiag._curvature.propagation import sources
+from jaxdiag._curvature.propagation.attention import Scores
 from jaxdiag._curvature.propagation.blocks import Block, Division
 from jaxdiag._curvature.propagation.curvature import Curvature
 from jaxdiag._curvature.propagation.reach import find_reach
@@ -38,7 +40,7 @@ class Network:
 
     def unbiased_sources(self, block: Block) -> list[Source]:
         if block.is_bilinear:
-            return [sources.Bilinear(block, self.weights, self._made_by_blocks)]
+            return [sources.Bilinear(block, self.weights, self._made_by_blocks, self._keys)]
         return [
             sources.Exact(curvature)
             if curvature.is_diagonal and all(v in self.weights for v in curvature.group)
@@ -49,12 +51,16 @@ class Network:
     @functools.cached_property
     def _made_by_blocks(self) -> set[int]:
         made = [v for block in self.curvatures if not block.is_bilinear for v in block.outputs]
-        moves = [
-            edges(op)
-            for op in self.graph.steps()
-            if isinstance(op, Op) and op.has(Trait.MOVES | Trait.ENTRYWISE) and op.name != "add"
-        ]
-        return closure(made, moves)
+        # They stay what they are through a change of layout or type, and through dropout.
+        ops = [step for step in self.graph.steps() if isinstance(step, Op)]
+        steps = [op for op in ops if op.has(Trait.MOVES) or op.name in ("select_n", "mul", "div")]
+        return closure(made, [edges(op) for op in steps])
+
+    @functools.cached_property
+    def _keys(self) -> set[int]:
+        curvatures = itertools.chain(*self.curvatures.values())
+        found = [Scores.before(curvature, self.weights) for curvature in curvatures]
+        return {scores.keys for scores in found if scores is not None}
 
     def plan(self, sources_of: Callable[[Block], list[Source]]) -> Plan:
         """A block's sources come after its operations, so the sweep meets them first."""

@@ -85,21 +85,25 @@ class Sampled(Source):
 class Bilinear(Source):
     """A product of x and y, as in attention, a gate or a recurrence. Its M is [[0, B], [Bᵀ, 0]].
 
-    Signs are put on x alone: with a = s∘z and b = Bᵀ(z/s), E[a·bᵀ] = B. Two sets of signs give
-    u = (a₁, b₂) and w = (a₂, b₁). The scale s makes the two halves alike in size, if a change of
-    the parameters moves each operand in proportion to its size.
+    Signs are put on x alone: with a = s∘z and b = Bᵀ(z/s), E[a·bᵀ] = B. A coin decides, for each
+    probe, between u = (√2·a, 0), w = (0, √2·b) and the other way round. An entry's noise is then
+    the product of its effects on x and on y, where sending both halves both ways would give the
+    sum of their squares. The scale s makes a and b alike in size beside the other blocks' vectors.
 
     Args:
         made_by_blocks: The values that a nonlinear block makes, such as attention's weights.
+        keys: Attention's keys. Shifting them all changes nothing, which b respects but a does not.
     """
 
-    def __init__(self, block: Block, weights: Weights, made_by_blocks: set[int]) -> None:
+    def __init__(
+        self, block: Block, weights: Weights, made_by_blocks: set[int], keys: set[int]
+    ) -> None:
         (op,) = block.ops
         graph = block.graph
 
         def preference(position: int) -> tuple[bool, bool, int]:
             value = op.inputs[position]
-            return value in weights, value not in made_by_blocks, graph.size(value)
+            return value in weights or value in keys, value not in made_by_blocks, graph.size(value)
 
         self._op = op
         self._graph = graph
@@ -107,7 +111,7 @@ class Bilinear(Source):
         x, y = op.inputs[self._position], op.inputs[1 - self._position]
         self._by_entry = op.has(Trait.CONTRACTS) and x in made_by_blocks and y not in weights
         flow = flows.independent(self, graph.shape(x))
-        self.signed = [x, x]
+        self.signed = [x]
         self.flows = {x: flow}
         self.through = {
             (op, 1 - self._position): flows.to_result(
@@ -122,7 +126,9 @@ class Bilinear(Source):
         scale = jax.lax.stop_gradient(
             self._scale(*(trees.widen(jnp.asarray(a)) for a in (x, y, gradient)))
         )
-        z = trees.widen(jnp.stack(signs))
+        coins = scope.sweep.coins().reshape(-1, *[1] * scale.ndim)
+        z = 2**0.5 * trees.widen(signs[0])
+        z = jnp.stack([jnp.where(coins, z, 0), jnp.where(coins, 0, z)])
         # To autodiff, w follows the loss's scale and u does not, as in the other blocks.
         growth = norms.growth(trees.widen(gradient))
         scales = jnp.stack([scale, trees.scaled(scale, growth)])[:, None].astype(z.dtype)
@@ -130,10 +136,15 @@ class Bilinear(Source):
         scope.send_through(op, 1 - self._position, (factors.inverse(scales) * z)[::-1], gradient)
 
     def _scale(self, x: jax.Array, y: jax.Array, gradient: jax.Array) -> jax.Array:
-        """s² is the size of B's rows times that of a change in y, over that of a change in x."""
+        """s² is the size of B's rows times that of a change in y, over that of a change in x.
+
+        A change is taken to be in proportion to the operand's size.
+        """
         pairs = aligned_axes(self._graph, self._op, self._position) or {}
         summed = tuple(axis for axis in range(gradient.ndim) if axis not in pairs.values())
         rows = along_operand(self._graph, self._op, self._position, _norm(gradient, summed))
+        if not self._op.has(Trait.CONTRACTS):  # A gate and its input move by about as much.
+            return jnp.sqrt(rows)
         ratio = (_root_mean_square(y) / _root_mean_square(x)).astype(rows.dtype)
         if self._by_entry:
             # A small attention weight changes little, so it can take a large scale.
