@@ -48,7 +48,9 @@ def test_entries_are_spread_over_the_leaves_and_random_within_them(estimate):
     found = entries(7)
     assert np.all(np.diff(found) > 0)
     assert {tuple(np.histogram(row, [0, 20, 21, 24])[0]) for row in found} == {(3, 1, 3)}
-    assert set(found.ravel()) == set(entries(2).ravel()) == set(range(24))
+    assert set(found.ravel()) == set(range(24))
+    leaves = np.searchsorted([20, 21], entries(2), side="right")
+    assert {tuple(row) for row in leaves} == {(0, 1), (0, 2), (1, 2)}
 
 
 def test_a_biased_estimate_is_found_out_and_printed():

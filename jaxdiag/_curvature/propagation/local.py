@@ -21,10 +21,11 @@ class LocalCurvature(Propagating):
     """A Hessian diagonal with little noise and some bias, for deep networks.
 
     For `hessian_diagonal` only. Of H = Σ JᵦᵀMᵦJᵦ, the loss head's term is the Gauss-Newton matrix,
-    and is sampled without bias. Every other block sends back the diagonal of its Mᵦ, with no probe.
+    and is sampled without bias. The other blocks send back the diagonal of Mᵦ, with no probe.
     That is exact for the weights that meet the block first, which is where most of it acts. Further
     back it passes through the squares of the layers' weights, which drops the cross terms.
-    Blocks for which a diagonal will not do, such as batch norm, are sampled like the head.
+    What a diagonal cannot stand in for is sampled like the head: batch norm, whatever follows a
+    pooling, and the part of a layer norm's curvature that has one sign.
 
     **`stderr` is the sampling error alone, not the error.** The bias does not shrink with more
     probes, so `interval` is unbounded. Measure the true error on your model with `spot_check`;
@@ -68,7 +69,7 @@ def _nearest_source(curvature: Curvature, weights: Weights) -> Source:
     if scores := Scores.before(curvature, weights):
         return Attention(curvature, scores, weights)
     if curvature.works_by_rows:
-        return nearest.RowDiagonal(curvature)
+        return nearest.Rows(curvature)
     # As in batch norm, one weight moves many entries that M couples, so its diagonal would mislead.
     return sources.Sampled(curvature)
 

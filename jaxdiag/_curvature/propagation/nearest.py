@@ -14,7 +14,7 @@ from jaxdiag._curvature.per_example.signals import Diagonal, Signal
 from jaxdiag._curvature.per_example.sweep import Scope
 from jaxdiag._curvature.propagation import factors
 from jaxdiag._curvature.propagation.blocks import Block
-from jaxdiag._curvature.propagation.curvature import Curvature
+from jaxdiag._curvature.propagation.sources import Sampled
 from jaxdiag._tracing import programs
 from jaxdiag._tracing.graph import Graph, Op
 from jaxdiag._tracing.primitives import Trait
@@ -22,17 +22,24 @@ from jaxdiag._vectors import trees
 from jaxdiag._vectors.trees import Vector
 
 
-class RowDiagonal(Source):
-    """A norm over the last axis. A weight moves one entry of each row, so the diagonal will do."""
+class Rows(Sampled):
+    """A norm over the last axis. A weight moves one entry of each row, so near it diag(M) will do.
 
-    def __init__(self, curvature: Curvature) -> None:
-        self._curvature = curvature
+    Far from it, a norm acts as a multiple D of the identity in each row. If D's sign varies between
+    rows, those terms cancel. If not, as when the loss wants larger outputs, they add up, and can be
+    several times the Gauss-Newton term. So the share (ΣD/Σ|D|)² of M is sampled, and reaches
+    every weight without bias. The rest goes back as a diagonal.
+    """
 
     def send(self, scope: Scope, signs: Vector) -> None:
         curvature = self._curvature
         scope.materialize(curvature.block.outputs)
-        diagonal = factors.diagonal_of_rows(curvature.at(scope), curvature.coupled_axes())
-        scope.send(curvature.group[0], Signal(diagonal=Diagonal(diagonal)))
+        product = curvature.at(scope)
+        (d,) = jax.lax.stop_gradient(product.without_sums())
+        share = (d.sum() * factors.inverse(jnp.abs(d).sum())) ** 2
+        self.send_share(scope, signs, product, share)
+        diagonal = factors.diagonal_of_rows(product, curvature.coupled_axes())
+        scope.send(curvature.group[0], Signal(diagonal=Diagonal((1 - share) * diagonal)))
 
 
 class Passage(Source):

@@ -11,11 +11,11 @@ from jaxdiag._curvature.per_example.sweep import Scope
 from jaxdiag._curvature.per_example.weights import Weights
 from jaxdiag._curvature.propagation import factors
 from jaxdiag._curvature.propagation.blocks import Block
-from jaxdiag._curvature.propagation.curvature import Curvature
+from jaxdiag._curvature.propagation.curvature import Curvature, Product
 from jaxdiag._statistics import norms
 from jaxdiag._tracing.primitives import Trait
 from jaxdiag._vectors import trees
-from jaxdiag._vectors.trees import Vector
+from jaxdiag._vectors.trees import Scalar, Vector
 
 _LEAST_CHANGE = 0.01  # Of an entry of an operand, relative to the typical one.
 
@@ -48,9 +48,8 @@ class Sampled(Source):
             v: flow[: len(graph.shape(v))] for v, flow in zip(group, curvature.flows, strict=True)
         }
 
-    def _pair(self, scope: Scope) -> factors.Pair:
+    def _pair(self, scope: Scope, product: Product) -> factors.Pair:
         curvature = self._curvature
-        product = curvature.at(scope)
         if curvature.is_diagonal:
             return factors.entrywise(product)
         if len(curvature.group) > 1 or any(self._complex) or not curvature.coupled_axes():
@@ -69,14 +68,19 @@ class Sampled(Source):
     def send(self, scope: Scope, signs: Vector) -> None:
         if not (self._curvature.is_diagonal or self._curvature.block.is_softmax):
             scope.materialize(self._curvature.block.outputs)
+        self.send_share(scope, signs, self._curvature.at(scope), 1.0)
+
+    def send_share(self, scope: Scope, signs: Vector, product: Product, share: Scalar) -> None:
+        """Sends u and w for `share` times M."""
         given = iter(signs)
         real = [
             jnp.stack([next(given), next(given)], -1) if two else next(given)
             for two in self._complex
         ]
-        u, w = jax.vmap(self._pair(scope))(real)
+        u, w = jax.vmap(self._pair(scope, product))(real)
         for i, value in enumerate(self._curvature.group):
             streams = jnp.stack([u[i], w[i].astype(u[i].dtype)])
+            streams = trees.scaled(streams, share**0.5)
             if self._complex[i]:  # JAX's cotangents are conjugated.
                 streams = jax.lax.complex(streams[..., 0], -streams[..., 1])
             scope.send(value, Signal(streams=streams))
