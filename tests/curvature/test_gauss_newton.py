@@ -237,6 +237,21 @@ def test_convolutions_of_every_kind(options):
     assert_close(exact(model, SOFTMAX, kernel, (images, BATCH[1])).value, truth, 1e-4)
 
 
+@sweep("last_layer", [lambda h, w: h @ w.T, lambda h, w: jnp.einsum("td,vd->tv", h, w)])
+def test_a_tied_table_with_many_tokens(last_layer):
+    table, tokens = normal(7, 3), jnp.array([[1, 5, 1, 0], [6, 6, 6, 5], [2, 3, 4, 1]])
+
+    def model(table, tokens):
+        return last_layer(jnp.tanh(table[tokens].cumsum(0)), table)
+
+    batch = tokens, tokens
+    truth = dense(model, lambda o, y: cross_entropy(o, y).sum(), table, batch)
+    assert_close(exact(model, SOFTMAX, table, batch).value, truth)
+    assert_within_errors(
+        jd.gauss_newton_diagonal(model, SOFTMAX, table, batch, KEY, num_probes=4000), truth
+    )
+
+
 def square_by_loop(k, x):
     return jax.lax.while_loop(lambda s: s[0] < 2, lambda s: (s[0] + 1, s[1] * k), (0, x))[1]
 

@@ -13,5 +13,6 @@ variance by up to the batch size. With u = w this is a sum of squares.
 | `tape`, `sweep`, `nested` | The forward and backward passes, through `scan`, `cond` and `remat` |
 | `rules`, `signals` | What the backward pass carries, and its way through one operation |
 | `squares`, `terms`, `layers` | The products at the weights: by rows, or piece by piece |
+| `tables` | The same for embedding tables |
 | `passes` | How many probes go back together |
 """

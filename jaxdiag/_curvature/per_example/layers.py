@@ -13,12 +13,11 @@ from jax import lax
 
 from jaxdiag._curvature.per_example.axes import aligned_axes
 from jaxdiag._curvature.per_example.plan import Use
-from jaxdiag._curvature.per_example.signals import side_product
 from jaxdiag._statistics import norms
 from jaxdiag._tracing.graph import Op
 from jaxdiag._vectors import trees
 
-_LEADING = 4
+LEADING = 4
 
 
 def gradients(use: Use, cotangent: jax.Array, operand: jax.Array | None) -> jax.Array:
@@ -44,7 +43,7 @@ def scratch(use: Use) -> int:
 
 
 def _summed_copies(use: Use, op: Op, cotangent: jax.Array) -> jax.Array:
-    summed = norms.sum_over(cotangent, [3, *(_LEADING + axis for axis in use.summed)])
+    summed = norms.sum_over(cotangent, [3, *(LEADING + axis for axis in use.summed)])
     return summed.reshape(cotangent.shape[:3] + use.graph.shape(use.weight))
 
 
@@ -54,14 +53,14 @@ def _dense(use: Use, op: Op, cotangent: jax.Array, operand: jax.Array) -> jax.Ar
 
     def labels(position: int) -> list[int]:
         kept = aligned_axes(use.graph, op, position) or {}
-        found = {axis: _LEADING + place for axis, place in kept.items()}
+        found = {axis: LEADING + place for axis, place in kept.items()}
         found |= {axis: cotangent.ndim + n for n, axis in enumerate(contracted[position])}
         return [found[axis] for axis in sorted(found)]
 
     weight = labels(use.position)
     factors = [
         (cotangent, list(range(cotangent.ndim))),
-        (operand, [*range(_LEADING), *labels(1 - use.position)]),
+        (operand, [*range(LEADING), *labels(1 - use.position)]),
     ]
     # The factor that has the weight's last axis goes second, so that the axis stays last.
     factors.sort(key=lambda factor: bool(weight) and weight[-1] in factor[1])
@@ -100,7 +99,7 @@ def _kernel(use: Use, op: Op, cotangent: jax.Array, image: jax.Array) -> jax.Arr
 
     def features_last(x: jax.Array, axes: tuple[int, ...]) -> jax.Array:
         own = (axes[0], *axes[2:], axes[1])
-        return x.transpose([*range(_LEADING), *(_LEADING + axis for axis in own)])
+        return x.transpose([*range(LEADING), *(LEADING + axis for axis in own)])
 
     cotangent = features_last(cotangent, result_axes)
     patches = _patches(op, features_last(image, image_axes), shape[2:], cotangent.shape[5:-1])
@@ -150,36 +149,3 @@ def _table(use: Use, op: Op, cotangent: jax.Array, indices: jax.Array) -> jax.Ar
 
     by_probe = jax.vmap(jax.vmap(one, (None, 0)), (None, 0))
     return jax.vmap(by_probe)(indices[:, 0, 0], cotangent)
-
-
-def products_of_few_rows(
-    use: Use, cotangent: jax.Array, indices: jax.Array | None
-) -> jax.Array | None:
-    """Σ u∘w over the pieces with no table for each, if this is a lookup of a few whole rows."""
-    op = use.op
-    if op is None or op.name != "gather" or indices is None:
-        return None
-    numbers = op.eqn.params["dimension_numbers"]
-    shape = use.graph.shape(use.weight)
-    pieces, sides, probes = cotangent.shape[:3]
-    count = math.prod(indices.shape[3:-1])
-    row = cotangent.shape[indices.ndim - 1 :]
-    whole_rows = (
-        numbers.start_index_map == numbers.collapsed_slice_dims == (0,) and row == shape[1:]
-    )
-    rows_last = all(_LEADING + axis >= indices.ndim - 1 for axis in numbers.offset_dims)
-    if not (whole_rows and rows_last) or count**2 > math.prod(shape):
-        return None
-    indices = indices.reshape(pieces, count).astype(int)
-    if op.eqn.params["mode"] == lax.GatherScatterMode.CLIP:
-        indices = jnp.clip(indices, 0, shape[0] - 1)
-
-    def products(indices: jax.Array, rows: jax.Array) -> jax.Array:
-        # A row that one piece reads twice has its two gradients added before the product.
-        first = jnp.argmax(indices[:, None] == indices[None], 1)
-        return side_product(jnp.zeros_like(rows).at[:, :, first].add(rows))
-
-    rows = trees.widen(cotangent).reshape(pieces, sides, probes, count, *row)
-    found = jax.vmap(products, out_axes=1)(indices, rows)
-    table = jnp.zeros((probes, *shape), found.dtype)
-    return table.at[:, indices].add(found, mode="drop", wrap_negative_indices=False)

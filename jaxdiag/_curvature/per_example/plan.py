@@ -83,6 +83,12 @@ class Use:
             self.route == Route.ROWS and contracts and self.graph.size(self.weight) >= _LARGE_LAYER
         )
 
+    def has_independent_rows(self) -> bool:
+        """Whether every index that its gradient sums over is independent of every other."""
+        assert self.op is not None
+        lengths = self.graph.shape(self.op.outputs[0])
+        return all(split.pieces == lengths[axis] for axis, split in self.summed.items())
+
     def cuttable_axes(self) -> list[int]:
         """The summed axes along which the other operand, if it is needed, can be cut too."""
         if self.op is None or not (self.op.has(Trait.CONTRACTS) or self.op.name == "gather"):
@@ -223,11 +229,9 @@ class Plan:
         if any(use.op is None for use in group):
             return
         alone = len(group) == 1 and not self.weights.is_repeated(first.weight, first.graph)
-        if alone and first.op is not None:
-            lengths = self.graph.shape(first.op.outputs[0])
-            if all(split.pieces == lengths[axis] for axis, split in first.summed.items()):
-                first.route = Route.ROWS
-                return
+        if alone and first.has_independent_rows():
+            first.route = Route.ROWS
+            return
         lineages = [self.weights.lineage(use.weight) for use in group]
         meeting = next((v for v in lineages[0] if all(v in other for other in lineages)), None)
         if meeting is None or self.weights[meeting].repeated:

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from jaxdiag._curvature.per_example import layers
 from jaxdiag._curvature.per_example.plan import Use
 from jaxdiag._curvature.per_example.signals import side_product
+from jaxdiag._curvature.per_example.tables import Lookups
 from jaxdiag._statistics.norms import batch_sum
 from jaxdiag._tracing.batching import size_for_devices
 from jaxdiag._tracing.buffers import zeros_like_result, zeros_of
@@ -118,10 +119,8 @@ def sum_of_products(terms: Sequence[Term], moves: Sequence[Move], weight: jax.Ar
     def run(terms: Sequence[Term]) -> jax.Array:
         cut = [term.cut() for term in terms]
         first = cut[0]
-        if len(cut) == 1 and first.use.weight == first.use.meeting and not first.written_out:
-            lookups = layers.products_of_few_rows(first.use, first.cotangent, first.operand)
-            if lookups is not None:
-                return lookups
+        if (found := _of_a_table(cut, moves)) is not None:
+            return found
         copies = max(math.prod(x.shape[1:3]) for x in jax.tree.leaves(cut))
         each = (
             copies * weight.size + sum(layers.scratch(term.use) for term in cut) // first.use.pieces
@@ -129,6 +128,20 @@ def sum_of_products(terms: Sequence[Term], moves: Sequence[Move], weight: jax.Ar
         return _in_turns(products, cut, first.use.pieces, max(_ROOM // each, 1))
 
     return with_automatic_axes(run, weight, 1)(terms)
+
+
+def _of_a_table(cut: list[Term], moves: Sequence[Move]) -> jax.Array | None:
+    """The sum, if the weight is a table that is looked up once, and perhaps tied to one layer."""
+    if len(cut) > 2 or any(term.written_out for term in cut):
+        return None
+    # The sweep meets the lookup last.
+    lookups = Lookups.of(cut[-1].use, cut[-1].cotangent, cut[-1].operand)
+    layer = cut[0]
+    if lookups is None or layer.operand is None:
+        return None
+    if len(cut) == 1:
+        return lookups.products()
+    return lookups.products_with(layer.use, layer.cotangent, layer.operand, moves[0])
 
 
 def _in_turns(
