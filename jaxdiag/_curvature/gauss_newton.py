@@ -21,7 +21,7 @@ from jaxdiag._statistics import moments
 from jaxdiag._statistics.estimate import Estimate, from_moments
 from jaxdiag._statistics.moments import Moments, Samples
 from jaxdiag._tracing.compiled import compiled
-from jaxdiag._tracing.sharding import AxisName, varying_like
+from jaxdiag._tracing.sharding import AxisName, varying_axes, varying_like
 from jaxdiag._vectors.operator import Matvec
 from jaxdiag._vectors.trees import PyTree, Vector
 
@@ -167,10 +167,15 @@ def gauss_newton_matvec(
     problem = Problem.of(model, loss, params, batch, weights, batched=batched)
     space = problem.space
     examples = problem.examples
-    at, push, pull = jacobian_products(problem.outputs, space, "model")
+    linearized = jacobian_products(problem.outputs, space, "model")
 
     def matvec(v: PyTree) -> PyTree:
         tangent = varying_like(space.cast(space.vector(v, "The vector")), space.point())
+        at, push, pull = linearized
+        if varying_axes(tangent) != varying_axes(space.point()):
+            # Inside `shard_map`, devices that multiply different vectors each need their own point.
+            own = Problem.of(model, loss, params, batch, weights, tangent, batched=batched)
+            at, push, pull = jacobian_products(own.outputs, own.space, "model")
         curved = jax.vmap(problem.hessian)(at, examples, push(tangent))
         return space.result([x / len(examples.numbers) for x in pull(curved)])
 

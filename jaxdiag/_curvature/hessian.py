@@ -14,7 +14,7 @@ from jaxdiag._methods.rademacher import Rademacher
 from jaxdiag._sampling.schedule import Progress, Schedule
 from jaxdiag._statistics.estimate import Estimate
 from jaxdiag._tracing.compiled import compiled
-from jaxdiag._tracing.sharding import AxisName
+from jaxdiag._tracing.sharding import AxisName, varying_axes
 from jaxdiag._vectors.collectives import check_whole
 from jaxdiag._vectors.operator import Matvec
 from jaxdiag._vectors.space import Space
@@ -47,11 +47,23 @@ def hessian_matvec(
     [6.0, 12.0]
     """
     checks.function("loss", loss)
-    operator = hessian_operator(_objective(loss, parameter_space(params), args, has_aux), mode)
-    space = operator.space
+    space = parameter_space(params)
+    objective = _objective(loss, space, args, has_aux)
+    operator = hessian_operator(objective, mode)
 
     def matvec(v: PyTree) -> PyTree:
-        return space.result(operator.apply(space.cast(space.vector(v, "The vector"))))
+        vector = space.cast(space.vector(v, "The vector"))
+        if varying_axes(vector) <= varying_axes(space.point()):
+            return space.result(operator.apply(vector))
+        # Inside `shard_map`, devices that multiply different vectors each need their own point.
+        check_whole("loss", objective.function.program, space, vector, None)
+        if varying_axes(vector) & objective.function.program.out_avals[0].manual_axis_type.varying:
+            raise ValueError(
+                "`loss` and the vector both differ between devices, but `params` does not. Give "
+                "every device the same vector, or mark `params` with `jax.lax.pcast`."
+            )
+        own = _objective(loss, space.varying_like(vector), args, has_aux)
+        return space.result(hessian_operator(own, mode).apply(vector))
 
     return matvec
 

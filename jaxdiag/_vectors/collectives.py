@@ -32,7 +32,7 @@ def collective_axes(program: core.ClosedJaxpr) -> set[AxisName]:
 
 
 def check_whole(
-    name: str, program: core.ClosedJaxpr, space: Space, key: jax.Array, axis_name: AxisName
+    name: str, program: core.ClosedJaxpr, space: Space, key: object, axis_name: AxisName
 ) -> None:
     """Refuses an operator that spans devices, unless all hold one vector and draw one probe.
 

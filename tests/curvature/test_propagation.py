@@ -177,7 +177,7 @@ def test_equinox():
 @sweep("seed", range(24))
 def test_random_compositions(seed):
     function = random_function(seed, STEPS + MIXING_STEPS)
-    check(lambda p: head(function(p, X)))
+    check(lambda p: head(function(p, X) + X @ p["v"]))
 
 
 @pytest.mark.parametrize("one_vector", [False, True])
@@ -209,9 +209,8 @@ def test_scan_and_remat_cost_no_accuracy():
 
     unrolled = loss(lambda stack: functools.reduce(residual_layer, stack, x))
     nested = loss(lambda stack: scanned(jax.checkpoint(residual_layer), x, stack))
-    assert total_variance(nested, stack) / total_variance(unrolled, stack) == pytest.approx(
-        1, abs=0.15
-    )
+    ratio = total_variance(nested, stack, 4000) / total_variance(unrolled, stack, 4000)
+    assert ratio == pytest.approx(1, abs=0.15)
 
 
 @slow
@@ -236,7 +235,8 @@ def test_two_classes_leave_no_variance():
         return jax.nn.logsumexp(X @ w, 1).mean()
 
     expected = np.diag(dense_hessian(loss, P["u"][:, :2]))
-    assert_close(estimate(loss, P["u"][:, :2], 1).value, expected, 1e-2)
+    # The factor keeps ε^¼ of the null direction, to stay invertible.
+    assert_close(estimate(loss, P["u"][:, :2], 1).value, expected, 2 * np.finfo("f").eps ** 0.25)
 
 
 @sweep("use", [jnp.argmin, lambda x: jax.lax.stop_gradient(x).sum(), lambda x: jnp.sign(x).sum()])

@@ -64,6 +64,13 @@ SPREAD = {
             SPREAD["hessian"](), jd.hessian_matvec(loss, PARAMS), KEY, num_entries=8, **options
         ).exact
     ),
+    "gauss_newton_matvec": lambda **options: jd.diagonal(
+        jd.gauss_newton_matvec(model, "squared_error", PARAMS, BATCH),
+        PARAMS,
+        KEY,
+        num_probes=8,
+        **options,
+    ),
     "dgsm": call(jd.dgsm, outputs, INPUTS, KEY, num_samples=64),
     "sobol": call(jd.dgsm, lambda x: outputs(x)[0], INPUTS, KEY, num_samples=64, sampling="sobol"),
     "samples": call(jd.dgsm_from_samples, lambda x: jnp.sin(x).prod(), BATCH[0]),
