@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-all lint bench bench-backpack figures pretrained wheel-test
+.PHONY: demo test test-all lint bench bench-backpack figures pretrained quantization wheel-test
 .PRECIOUS: $(VENV)/.%-installed
 
 demo: $(VENV)/.demo-installed
@@ -29,6 +29,9 @@ figures: $(VENV)/.examples-installed
 
 pretrained: $(VENV)/.pretrained-installed
 	$(BIN)/python -m examples.pretrained
+
+quantization: $(VENV)/.pretrained-installed
+	$(BIN)/python -m examples.pretrained.quantization
 
 # PyTorch gets an environment of its own. BackPACK asks for torchvision, but does not use it here.
 $(VENV)-backpack/.installed:

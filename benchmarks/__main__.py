@@ -3,5 +3,5 @@
 import subprocess
 import sys
 
-for name in ("speed", "growth", "sensitivity", "accuracy", "curvature", "scanned"):
+for name in ("speed", "growth", "sensitivity", "accuracy", "curvature", "scanned", "data_sets"):
     subprocess.run([sys.executable, "-m", f"benchmarks.{name}"], check=True)

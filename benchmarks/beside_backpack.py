@@ -87,14 +87,10 @@ def sampled(layers: Layers, batch: digits.Batch, key: jax.Array) -> jd.Estimate:
 
 
 def fisher(layers: Layers, batch: digits.Batch, key: jax.Array) -> jd.Estimate:
-    """With an example's loss as the model, the Gauss-Newton matrix is the empirical Fisher."""
+    def one_loss(layers: Layers, x: jax.Array, y: jax.Array) -> jax.Array:
+        return digits.cross_entropy(model(layers, x), y)
 
-    def one_loss(layers: Layers, example: digits.Batch) -> jax.Array:
-        return digits.cross_entropy(model(layers, example[0]), example[1])
-
-    return jd.gauss_newton_diagonal(
-        one_loss, "squared_error", layers, (batch, None), key, method=jd.Exact()
-    )
+    return jd.empirical_fisher_diagonal(one_loss, layers, batch)
 
 
 def hessian(method: Any, probes: int = 8) -> Work:

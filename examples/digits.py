@@ -1,7 +1,7 @@
 """scikit-learn's handwritten digits, and a small network for them."""
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -19,6 +19,15 @@ def load() -> tuple[Batch, Batch]:
     parts = train_test_split(images / 16, labels, test_size=0.2, random_state=0, stratify=labels)
     x_train, x_test, y_train, y_test = map(jnp.asarray, parts)
     return (x_train, y_train), (x_test, y_test)
+
+
+def split(data: Batch, count: int) -> tuple[Batch, Batch]:
+    """The first `count` examples, and the rest."""
+    return (data[0][:count], data[1][:count]), (data[0][count:], data[1][count:])
+
+
+def batches(data: Batch, size: int) -> Iterator[Batch]:
+    return ((data[0][i : i + size], data[1][i : i + size]) for i in range(0, len(data[0]), size))
 
 
 def init_mlp(key: jax.Array, widths: Sequence[int]) -> list[dict[str, jax.Array]]:

@@ -1,8 +1,11 @@
 """Diagonals of matrices that are known only through their products with vectors."""
 
 from jaxdiag import bounds, optim, plot
+from jaxdiag._curvature.differential import divergence, laplacian
+from jaxdiag._curvature.fisher import empirical_fisher_diagonal, fisher_diagonal
 from jaxdiag._curvature.gauss_newton import gauss_newton_diagonal, gauss_newton_matvec
 from jaxdiag._curvature.hessian import hessian_diagonal, hessian_matvec
+from jaxdiag._curvature.over_batches import over_batches
 from jaxdiag._curvature.propagation.local import LocalCurvature
 from jaxdiag._curvature.propagation.method import CurvaturePropagation
 from jaxdiag._estimators.adaptive import adaptive_diagonal
@@ -55,13 +58,18 @@ __all__ = [
     "dgsm",
     "dgsm_from_samples",
     "diagonal",
+    "divergence",
+    "empirical_fisher_diagonal",
+    "fisher_diagonal",
     "gauss_newton_diagonal",
     "gauss_newton_matvec",
     "gram_diagonal",
     "hessian_diagonal",
     "hessian_matvec",
+    "laplacian",
     "merge",
     "optim",
+    "over_batches",
     "plot",
     "spot_check",
     "trace",

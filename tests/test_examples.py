@@ -2,7 +2,7 @@
 
 import pytest
 
-from examples import applications, demo, epidemic, pruning, training
+from examples import applications, consolidation, demo, epidemic, laplace, pruning, training
 
 pytestmark = pytest.mark.slow
 
@@ -26,6 +26,16 @@ def test_training():
 def test_pruning():
     found = pruning.accuracies(width=32, steps=200)
     assert found["curvature"][pruning.SHARES.index(0.5)] > 0.9
+
+
+def test_laplace():
+    plain, averaged = laplace.log_likelihoods(100, hidden=16)
+    assert averaged > -1 and plain < averaged
+
+
+def test_consolidation():
+    found = consolidation.accuracies(hidden=32)
+    assert sum(found["consolidation"]) > sum(found["no penalty"]) + 0.1
 
 
 @pytest.mark.parametrize(

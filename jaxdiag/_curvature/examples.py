@@ -1,6 +1,6 @@
 """A batch of examples: checked, weighted, and taken a chunk at a time."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -9,6 +9,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxdiag import _checks as checks
+from jaxdiag._curvature.batches import as_arrays
 from jaxdiag._tracing.batching import even_size, size_for_devices
 from jaxdiag._tracing.buffers import zeros_of_result
 from jaxdiag._tracing.programs import traced
@@ -29,11 +30,9 @@ class Examples(NamedTuple):
 
     @classmethod
     def of(cls, batch: tuple[PyTree, PyTree], weights: ArrayLike | None) -> "Examples":
-        if not isinstance(batch, tuple | list) or len(batch) != 2:
-            raise TypeError(
-                f"`batch` must be a pair (xs, ys), got {checks.describe(batch)}. Check the order "
-                "of the arguments."
-            )
+        batch, weights = as_pair(batch), as_arrays(weights)
+        if weights is not None:
+            weights = jnp.asarray(weights)
         shapes = [np.shape(leaf) for leaf in jax.tree.leaves((batch, weights))]
         if len({shape[:1] for shape in shapes}) != 1 or shapes[0][:1] in [(), (0,)]:
             raise ValueError(
@@ -74,15 +73,37 @@ class Examples(NamedTuple):
         function: Callable[["Examples"], Result],
         add: Callable[[Result, Result], Result],
         size: int,
+        report: Callable[[Index, Result], None],
     ) -> Result:
-        """`function` of each chunk, added up."""
-        chunks = -(-len(self.numbers) // size)
+        """`function` of each chunk, added up. `report` is told how many examples the sum has."""
+        count = len(self.numbers)
+        chunks = -(-count // size)
         if chunks == 1:
-            return function(self)
+            total = function(self)
+            report(count, total)
+            return total
         once = traced(lambda number: function(self.chunk(number, size)), jnp.int32(0))
         nothing = zeros_of_result(once)
-        numbers = jnp.arange(chunks, dtype=jnp.int32)
-        return jax.lax.scan(lambda total, n: (add(total, once(n)), None), nothing, numbers)[0]
+
+        def step(total: Result, number: jax.Array) -> tuple[Result, None]:
+            total = add(total, once(number))
+            report(jnp.minimum((number + 1) * size, count), total)
+            return total, None
+
+        return jax.lax.scan(step, nothing, jnp.arange(chunks, dtype=jnp.int32))[0]
+
+
+def as_pair(batch: object) -> tuple[PyTree, PyTree]:
+    """`(xs, ys)`, as pytrees of arrays."""
+    if isinstance(batch, tuple | list) and len(batch) == 2:
+        return as_arrays(batch[0]), as_arrays(batch[1])
+    if isinstance(batch, Mapping):
+        fix = 'Its first item may be a dict: write, for example, `(batch, batch["labels"])`.'
+    elif isinstance(batch, tuple) or hasattr(batch, "shape") or not isinstance(batch, Iterable):
+        fix = "Group the inputs in `xs`, and check the order of the arguments."
+    else:
+        fix = "For a loader, or any other iterable of batches, use `over_batches`."
+    raise TypeError(f"`batch` must be a pair (xs, ys), got {checks.describe(batch)}. {fix}")
 
 
 def _alike_along_examples(examples: Examples) -> Examples:

@@ -7,27 +7,27 @@ import jax
 from jax.typing import ArrayLike
 
 from jaxdiag import _checks as checks
-from jaxdiag._curvature.examples import Examples
+from jaxdiag._curvature import squares
+from jaxdiag._curvature.examples import Examples, as_pair
 from jaxdiag._curvature.model_squares import ModelSquares
-from jaxdiag._curvature.modes import jacobian_products
-from jaxdiag._curvature.objective import with_arguments
+from jaxdiag._curvature.modes import Linearized, jacobian_products
+from jaxdiag._curvature.objective import parameter_space, with_arguments
 from jaxdiag._curvature.problem import Problem
 from jaxdiag._methods.base import Method, Request, check_method
 from jaxdiag._methods.exact import Exact
 from jaxdiag._methods.rademacher import Rademacher
-from jaxdiag._sampling import probes, threefry
-from jaxdiag._sampling.schedule import Progress, Schedule
-from jaxdiag._statistics import moments
-from jaxdiag._statistics.estimate import Estimate, from_moments
-from jaxdiag._statistics.moments import Moments, Samples
+from jaxdiag._sampling.progress import Progress
+from jaxdiag._sampling.schedule import Schedule
+from jaxdiag._statistics.estimate import Estimate
 from jaxdiag._tracing.compiled import compiled
 from jaxdiag._tracing.sharding import AxisName, varying_axes, varying_like
 from jaxdiag._vectors.operator import Matvec
-from jaxdiag._vectors.trees import PyTree, Vector
+from jaxdiag._vectors.reduction import Reduce, Reduction
+from jaxdiag._vectors.trees import PyTree
 
 
 def gauss_newton_diagonal(
-    model: Callable[[Any, Any], Any],
+    model: Callable[..., Any],
     loss: Callable[[Any, Any], Any] | str,
     params: PyTree,
     batch: tuple[PyTree, PyTree],
@@ -37,6 +37,10 @@ def gauss_newton_diagonal(
     batch_size: int | None = None,
     weights: ArrayLike | None = None,
     method: Method = Rademacher(),
+    batched: bool = False,
+    args: tuple[Any, ...] = (),
+    has_aux: bool = False,
+    reduce: Reduce | None = None,
     axis_name: AxisName = None,
     progress: Progress | None = None,
 ) -> Estimate:
@@ -46,23 +50,32 @@ def gauss_newton_diagonal(
     output. The estimate is unbiased and never negative. A probe costs at most about one gradient.
 
     Args:
-        model: `model(params, x)` gives the output for one example, with no batch axis.
-        loss: `loss(output, y)` gives one example's scalar loss, and must be convex in `output`:
-            where it is not, the result is NaN. Two names have cheaper closed forms.
-            "softmax_cross_entropy" takes logits with the classes last, and sums over any other
-            axes, such as tokens. "squared_error" is half the sum of squares.
+        model: `model(params, x, *args)` gives the output for one example, with no batch axis.
+        loss: `loss(output, y)` gives one example's scalar loss, and must be convex in `output`.
+            Where it is not, the result is NaN: use `fisher_diagonal`. Three names have closed
+            forms, and sum over tokens or pixels. "softmax_cross_entropy" takes logits with the
+            classes last, and either labels or a target for each class. In it and in
+            "sigmoid_binary_cross_entropy", a negative integer label marks padding.
+            "squared_error" is half the sum of squares.
         params: Any pytree. Leaves that are not floating point come back as None.
-        batch: `(xs, ys)`, pytrees whose leaves hold the examples along axis 0.
+        batch: `(xs, ys)`, pytrees whose leaves hold the examples along axis 0. The named
+            losses take None for `ys`. For many batches, use `over_batches`.
         key: A PRNG key.
         num_probes: Backward passes for each example. One gives no standard error.
-        batch_size: How many examples to `vmap` together. It changes speed and memory only.
+        batch_size: How many examples to `vmap` together. It changes speed and memory only, and
+            does not apply with `batched`.
         weights: A factor ≥ 0 on each example's loss, of shape (examples,), or for the named losses
             on each token's, of shape (examples, tokens). The mean still divides by the number of
             examples: for a mean over real tokens, pass `mask * len(mask) / mask.sum()`.
         method: `Rademacher()`, or `Exact()`, which ignores `num_probes` and takes one backward
-            pass for each entry of the output.
+            pass for each entry of the output; if examples interact, for each example too.
+        batched: Whether `model(params, xs, *args)` sees the whole batch, as batch norm and dropout
+            need. `loss` sees one example either way.
+        args: Further arguments of `model`, held fixed, and the same for every example.
+        has_aux: Whether `model` returns a pair, whose second item is ignored.
+        reduce: As in `diagonal`.
         axis_name: As in `diagonal`.
-        progress: As in `diagonal`.
+        progress: As in `diagonal`, but `done` and `total` count examples.
 
     >>> logits, batch = jnp.log(jnp.array([2.0, 1.0, 1.0])), (jnp.zeros(4), jnp.zeros(4, int))
     >>> est = jd.gauss_newton_diagonal(
@@ -72,67 +85,30 @@ def gauss_newton_diagonal(
     [0.25   0.1875 0.1875]
     """
     count = checks.count("num_probes", num_probes)
-    request = Request.of(key, count, Schedule(batch_size, axis_name, progress))
+    checks.function("model", model)
+    model = with_arguments("model", model, args, has_aux, "output")
+    space = parameter_space(params)
+    schedule = Schedule(batch_size, axis_name, progress)
+    request = Request.of(key, count, schedule, Reduction.of(reduce, space))
     if not isinstance(check_method(method), Rademacher | Exact):
         raise ValueError(
             f"`method` must be `Rademacher()` or `Exact()` here, got {type(method).__name__}: "
             "the other methods need products with the whole matrix. Pass them to `diagonal`, with "
             "`gauss_newton_matvec`."
         )
+    if isinstance(method, Exact):
+        request.refuse_axis(method)
+    batch = as_pair(batch)
 
     def estimate() -> Estimate:
-        problem = Problem.of(
-            model, loss, params, batch, weights, [request.key, request.schedule.device()]
-        )
-        return (_exact if isinstance(method, Exact) else _probed)(problem, request)
+        examples = Examples.of(batch, weights)
+        drawn_from = [request.key, schedule.device()]
+        problem = Problem.of(model, loss, space, examples, drawn_from, batched=batched)
+        problem.check_targets(batch[1])
+        run = squares.by_unit_vectors if isinstance(method, Exact) else squares.by_signs
+        return run(ModelSquares(problem), request, "gauss_newton_diagonal")
 
     return compiled(estimate)
-
-
-def _average(
-    problem: Problem,
-    probe: Callable[[jax.Array, jax.Array], Vector],
-    count: int,
-    schedule: Schedule,
-) -> Moments:
-    """The moments of meanₑ (JₑᵀHₑ^½·ω)², where ω is `probe(its number, e)`."""
-
-    def cotangents(output: Vector, example: Examples, index: jax.Array) -> Vector:
-        return problem.root(output, example, probe(index, example.numbers))
-
-    squares = ModelSquares(
-        problem.forward, problem.space.point(), problem.examples, problem.coupled
-    )
-    found = squares.average(cotangents, count, schedule).run()
-    size = len(problem.examples.numbers)
-    return found._replace(
-        mean=[x / size for x in found.mean], spread=[x / size for x in found.spread]
-    )
-
-
-def _probed(problem: Problem, request: Request) -> Estimate:
-    def signs(index: jax.Array, example: jax.Array) -> Vector:
-        return probes.signs(threefry.subkey(request.key, 0, index), example, problem.output.shapes)
-
-    found = _average(problem, signs, request.budget(Rademacher()), request.schedule)
-    space = problem.space
-    return from_moments(
-        found, space, law="approximate", source="gauss_newton_diagonal", roundoff=space.roundoff
-    )
-
-
-def _exact(problem: Problem, request: Request) -> Estimate:
-    request.refuse_axis(Exact())
-    count = problem.output.size
-    found = _average(problem, lambda k, _: problem.output.unit_vector(k), count, request.schedule)
-    return from_moments(
-        moments.summarize(Samples([count * x[None] for x in found.mean])),
-        problem.space,
-        law="exact",
-        source="gauss_newton_diagonal (exact)",
-        roundoff=problem.space.roundoff,
-        num_probes=count,
-    )
 
 
 def gauss_newton_matvec(
@@ -149,13 +125,7 @@ def gauss_newton_matvec(
     """The map v ↦ Gv, for the matrix whose diagonal `gauss_newton_diagonal` estimates.
 
     The model is linearized once, and every product reuses that. Give the map to `spot_check`, to
-    `diagonal` with any method, or to a solver. The other arguments are as there.
-
-    Args:
-        batched: Whether `model(params, xs, *args)` sees the whole batch, as batch norm needs.
-            `loss` sees one example either way.
-        args: Further arguments of `model`, held fixed.
-        has_aux: Whether `model` returns a pair, whose second item is ignored.
+    `diagonal` with any method, or to a solver. The arguments are as there.
 
     >>> batch = jnp.array([[1.0, 3.0]]), jnp.zeros(1)
     >>> matvec = jd.gauss_newton_matvec(jnp.dot, "squared_error", jnp.ones(2), batch)
@@ -164,19 +134,31 @@ def gauss_newton_matvec(
     """
     checks.function("model", model)
     model = with_arguments("model", model, args, has_aux, "output")
-    problem = Problem.of(model, loss, params, batch, weights, batched=batched)
+    examples = Examples.of(batch, weights)
+    problem = Problem.of(model, loss, parameter_space(params), examples, batched=batched)
+    problem.check_targets(as_pair(batch)[1])
     space = problem.space
-    examples = problem.examples
-    linearized = jacobian_products(problem.outputs, space, "model")
+    linearized = _linearized(problem)
 
     def matvec(v: PyTree) -> PyTree:
         tangent = varying_like(space.cast(space.vector(v, "The vector")), space.point())
         at, push, pull = linearized
         if varying_axes(tangent) != varying_axes(space.point()):
             # Inside `shard_map`, devices that multiply different vectors each need their own point.
-            own = Problem.of(model, loss, params, batch, weights, tangent, batched=batched)
-            at, push, pull = jacobian_products(own.outputs, own.space, "model")
+            own = Problem.of(model, loss, space, examples, tangent, batched=batched)
+            at, push, pull = _linearized(own)
         curved = jax.vmap(problem.hessian)(at, examples, push(tangent))
         return space.result([x / len(examples.numbers) for x in pull(curved)])
 
     return matvec
+
+
+def _linearized(problem: Problem) -> Linearized:
+    """All the outputs, and the Jacobian's products for the floating-point ones."""
+    floats = problem.output.num_floats
+    at, push, pull = jacobian_products(
+        lambda point: problem.outputs(point)[:floats], problem.space, "model"
+    )
+    if problem.output.others:
+        at = at + problem.outputs(problem.space.point())[floats:]
+    return at, push, pull

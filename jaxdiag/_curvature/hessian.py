@@ -11,12 +11,14 @@ from jaxdiag._curvature.objective import Objective, parameter_space, with_argume
 from jaxdiag._curvature.propagation.method import Propagating
 from jaxdiag._methods.base import Method, Request, check_method
 from jaxdiag._methods.rademacher import Rademacher
-from jaxdiag._sampling.schedule import Progress, Schedule
+from jaxdiag._sampling.progress import Progress
+from jaxdiag._sampling.schedule import Schedule
 from jaxdiag._statistics.estimate import Estimate
 from jaxdiag._tracing.compiled import compiled
 from jaxdiag._tracing.sharding import AxisName, varying_axes
 from jaxdiag._vectors.collectives import check_whole
 from jaxdiag._vectors.operator import Matvec
+from jaxdiag._vectors.reduction import Reduce, Reduction
 from jaxdiag._vectors.space import Space
 from jaxdiag._vectors.trees import PyTree
 
@@ -78,6 +80,7 @@ def hessian_diagonal(
     args: tuple[Any, ...] = (),
     has_aux: bool = False,
     mode: str = "auto",
+    reduce: Reduce | None = None,
     batch_size: int | None = None,
     axis_name: AxisName = None,
     progress: Progress | None = None,
@@ -99,7 +102,8 @@ def hessian_diagonal(
     """
     checks.function("loss", loss)
     space = parameter_space(params)
-    request = Request.of(key, num_probes, Schedule(batch_size, axis_name, progress))
+    schedule = Schedule(batch_size, axis_name, progress)
+    request = Request.of(key, num_probes, schedule, Reduction.of(reduce, space))
     check_method(method)
     check_mode(mode)
     space = space.varying_like([request.key, request.schedule.device()])

@@ -1,6 +1,7 @@
-"""Σₑ (Jₑᵀcₑ)² for a model that is written for one example, and any cotangents cₑ."""
+"""meanₑ (Jₑᵀcₑ)² over a batch, for the Jacobians Jₑ of a model's outputs and any cotangents cₑ."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 
 import jax
@@ -12,6 +13,7 @@ from jaxdiag._curvature.per_example.signals import Diagonal, Signal
 from jaxdiag._curvature.per_example.sweep import Sweep
 from jaxdiag._curvature.per_example.tape import Tape
 from jaxdiag._curvature.per_example.weights import Weights, active_values
+from jaxdiag._curvature.problem import Problem
 from jaxdiag._sampling.average import Average
 from jaxdiag._sampling.schedule import Schedule
 from jaxdiag._statistics import norms
@@ -19,11 +21,12 @@ from jaxdiag._statistics.moments import Moments
 from jaxdiag._statistics.norms import batch_sum
 from jaxdiag._tracing.batching import even_size
 from jaxdiag._tracing.derivatives import NotReversible
-from jaxdiag._tracing.graph import Graph
+from jaxdiag._tracing.graph import Graph, Op
 from jaxdiag._tracing.primitives import Trait
 from jaxdiag._tracing.programs import traced
 from jaxdiag._tracing.sharding import may_be_sharded
-from jaxdiag._vectors.trees import PyTree, Vector
+from jaxdiag._vectors.reduction import Reduction
+from jaxdiag._vectors.trees import Index, Vector
 
 _MAX_PROBES = 16  # Beyond this, sharing the weight-sized products saves little more.
 _MAX_EXAMPLES = 1024
@@ -31,103 +34,161 @@ _MAX_EXAMPLES = 1024
 Cotangents = Callable[[Vector, Examples, jax.Array], Vector]
 """From one example's outputs, the example, and a probe's number: the cotangents of the outputs."""
 
+Redraw = Callable[[Examples, jax.Array], Examples]
+"""From some examples and a probe's number: the examples that this probe sees."""
+
 
 @dataclasses.dataclass(frozen=True)
 class ModelSquares:
-    """Sums of squares over a batch, which is taken in chunks.
+    """A model for one example takes the batch in chunks. A `batched` one takes it whole."""
 
-    Attributes:
-        forward: Maps the parameters and one example's input to its outputs.
-        coupled: How many last axes of an output the cotangents may mix; None for all.
-    """
+    problem: Problem
 
-    forward: Callable[[Vector, PyTree], Vector]
-    point: Vector
-    examples: Examples
-    coupled: int | None
+    @property
+    def keeps_examples_apart(self) -> bool:
+        """Whether no term pairs two examples. If any does, each needs its own signs."""
+        return not (self.problem.batched and self._whole_plan.uses_that_mix_examples())
 
-    def average(self, cotangents: Cotangents, count: int, schedule: Schedule) -> Average:
-        """The average over `count` probes. `schedule.batch_size` counts examples."""
-        plan, copied = self._plan(self.examples.chunk_size(schedule.batch_size or _MAX_EXAMPLES))
-        probes = even_size(schedule.share(count), min(passes.samples_that_fit(plan), _MAX_PROBES))
-        if schedule.batch_size is None:
-            size = self.examples.chunk_size(self._examples_at_once(plan, copied, probes))
-            if size != plan.examples:
-                plan, copied = self._plan(size, copied)
+    @property
+    def examples_interact(self) -> bool:
+        """Whether one example's outputs may depend on another's input, as under batch norm."""
+        if self.keeps_examples_apart:
+            return False
+        plan = self._whole_plan
+        return plan.mixes_examples_after(plan.graph.inputs[len(self.problem.space.specs) :])
+
+    def average(
+        self,
+        cotangents: Cotangents,
+        count: int,
+        schedule: Schedule,
+        reduction: Reduction | None = None,
+        redraw: Redraw | None = None,
+    ) -> Moments:
+        """The moments over `count` probes. Here `batch_size` and `progress` count examples."""
+        examples = self.problem.examples
+        size = len(examples.numbers)
+        keeps_samples = reduction is not None
+        most = schedule.share(count) if redraw is None else 1
+        plan, copied, probes = self._layout(most, schedule.batch_size, keeps_samples)
 
         def add(a: list[Diagonal], b: list[Diagonal]) -> list[Diagonal]:
             return [x.plus(y) for x, y in zip(a, b, strict=True)]
 
         def summarize(indices: jax.Array) -> Moments:
             def squares(chunk: Examples) -> list[Diagonal]:
-                return self._squares(plan, copied, chunk, cotangents, indices)
+                chunk = chunk if redraw is None else redraw(chunk, indices[0])
+                sweep = Sweep(plan, indices, keeps_samples=keeps_samples)
+                return self._squares(sweep, copied, chunk, cotangents)
 
+            def report(done: Index, total: list[Diagonal]) -> None:
+                share = len(indices) * schedule.num_devices
+                schedule.report_part(indices[0], share, count, done, size, total)
+
+            sums = examples.fold(squares, add, plan.examples or 1, report)
             return passes.moments_of(
-                self.examples.fold(squares, add, plan.examples or 1), len(indices)
+                jax.tree.map(lambda x: x / size, sums), len(indices), reduction
             )
 
-        return Average.of_batches(summarize, count, probes, schedule)
+        silent = dataclasses.replace(schedule, progress=None)
+        return Average.of_batches(summarize, count, probes, silent).run()
 
-    def _examples_at_once(self, plan: Plan, copied: frozenset[int], probes: int) -> int:
-        """As many as fit in the budget, by the sizes in a plan for any other number."""
-        graph = plan.graph
-        made = [v for op in graph.ops if not op.has(Trait.MOVES) for v in op.outputs]
-        activations = sum(4 * graph.size(v) for v in made if v in plan.flows) // 2
-        copies = sum(4 * graph.size(graph.inputs[i]) for i in copied)
-        whole = activations + probes * (passes.stream_bytes(plan) + 2 * copies)
-        return min(passes.budget(plan) * (plan.examples or 1) // max(whole, 1), _MAX_EXAMPLES)
+    def _layout(
+        self, count: int, batch_size: int | None, keeps_samples: bool
+    ) -> tuple[Plan, frozenset[int], int]:
+        """A plan, the parameters that it copies for each example, and the probes in one pass."""
+        if self.problem.batched:
+            plan = self._whole_plan
+            probes = passes.probes_at_once(plan, count, keeps_samples)
+            return plan, frozenset(), even_size(count, min(probes, _MAX_PROBES))
+        examples = self.problem.examples
+        plan, copied = self._chunk_plan(examples.chunk_size(batch_size or _MAX_EXAMPLES))
+        probes = even_size(count, min(passes.samples_that_fit(plan, keeps_samples), _MAX_PROBES))
+        if batch_size is None:
+            size = examples.chunk_size(_examples_at_once(plan, copied, probes))
+            if size != plan.examples:
+                plan, copied = self._chunk_plan(size, copied)
+        return plan, copied, probes
 
     def _arguments(self, copied: frozenset[int], chunk: Examples) -> Vector:
         def copies(x: jax.Array) -> jax.Array:
             return jax.vmap(lambda _: x)(chunk.numbers)
 
-        return [copies(x) if i in copied else x for i, x in enumerate(self.point)]
+        return [copies(x) if i in copied else x for i, x in enumerate(self.problem.space.point())]
 
-    def _plan(self, size: int, copied: frozenset[int] = frozenset()) -> tuple[Plan, frozenset[int]]:
+    def _forward(self, point: Vector, chunk: Examples) -> Vector:
+        return self.problem.forward(point, chunk.xs)
+
+    def _chunk_plan(
+        self, size: int, copied: frozenset[int] = frozenset()
+    ) -> tuple[Plan, frozenset[int]]:
         """A plan for chunks of `size`, and the parameters that each example needs a copy of.
 
         The examples are independent by construction. But where the program does not show that, as
         for a weight that is normalized before use, only a copy keeps their gradients apart.
         """
-        chunk = self.examples.chunk(0, size)
-        axes = [0 if i in copied else None for i in range(len(self.point))]
-        batched = jax.vmap(lambda point, chunk: self.forward(point, chunk.xs), (axes, 0))
-        program = traced(batched, self._arguments(copied, chunk), chunk).program
-        graph = Graph.of(program, nested=True)
-        parameters = graph.inputs[: len(self.point)]
+        chunk = self.problem.examples.chunk(0, size)
+        arguments = self._arguments(copied, chunk)
+        axes = [0 if i in copied else None for i in range(len(arguments))]
+        program = traced(jax.vmap(self._forward, (axes, 0)), arguments, chunk).program
+        plan = self._plan(Graph.of(program, nested=True), size)
+        parts = [
+            part for use in plan.uses_that_mix_examples() for part in plan.weights[use.weight].parts
+        ]
+        mixing = {plan.graph.inputs.index(part[0].value) for part in parts}
+        return (plan, copied) if mixing <= copied else self._chunk_plan(size, copied | mixing)
+
+    @functools.cached_property
+    def _whole_plan(self) -> Plan:
+        """Rows of a table that all examples share, such as positions, count as a weight."""
+        examples = self.problem.examples
+        program = traced(self._forward, self.problem.space.point(), examples).program
+        plan = self._plan(Graph.of(program, nested=True), len(examples.numbers))
+        mixing = [use.op for use in plan.uses_that_mix_examples() if use.op is not None]
+        shared = frozenset(op for op in mixing if op.name == "gather")
+        return self._plan(plan.graph, len(examples.numbers), shared) if shared else plan
+
+    def _plan(self, graph: Graph, size: int, shared_lookups: frozenset[Op] = frozenset()) -> Plan:
+        problem = self.problem
+        parameters = graph.inputs[: len(problem.space.specs)]
         seeds: dict[int, flows.Flow] = {}
-        for number, value in enumerate(graph.outputs):
+        for number, value in enumerate(graph.outputs[: problem.output.num_floats]):
             shape = graph.shape(value)
-            kept = 1 if self.coupled is None else len(shape) - self.coupled
+            kept = 1 if problem.coupled is None else len(shape) - problem.coupled
             flows.add(seeds, value, flows.independent(number, shape, range(kept)))
-        weights = Weights(graph, parameters, active_values(graph, parameters))
+        weights = Weights(graph, parameters, active_values(graph, parameters), shared_lookups)
         try:
-            plan = Plan(graph, weights, seeds, examples=size)
+            return Plan(graph, weights, seeds, examples=size)
         except NotReversible as reason:
             raise ValueError(
-                f"`model` needs reverse-mode derivatives, but {reason}. Write a loop of known "
-                "length with `jax.lax.scan`. Otherwise use "
+                f"`{problem.name}` needs reverse-mode derivatives, but {reason}. Write a loop of "
+                "known length with `jax.lax.scan`. Otherwise use "
                 "`diagonal(gauss_newton_matvec(...), ...)`, which can work in forward mode."
             ) from reason
-        mixing = {parameters.index(v) for v in plan.parameters_that_mix_examples()}
-        return (plan, copied) if mixing <= copied else self._plan(size, copied | mixing)
 
     def _squares(
-        self,
-        plan: Plan,
-        copied: frozenset[int],
-        chunk: Examples,
-        cotangents: Cotangents,
-        indices: jax.Array,
+        self, sweep: Sweep, copied: frozenset[int], chunk: Examples, cotangents: Cotangents
     ) -> list[Diagonal]:
-        graph = plan.graph
-        inputs = jax.tree.leaves((self._arguments(copied, chunk), chunk))
-        tape = Tape.record(graph, dict(zip(graph.inputs, inputs, strict=True)), plan.active)
+        graph = sweep.plan.graph
+        arguments = self._arguments(copied, chunk)
+        inputs = jax.tree.leaves((arguments, chunk))
+        tape = Tape.record(graph, dict(zip(graph.inputs, inputs, strict=True)), sweep.plan.active)
         by_example = jax.vmap(cotangents, (0, 0, None))
-        streams = jax.vmap(by_example, (None, None, 0))(tape.outputs(), chunk, indices)
+        streams = jax.vmap(by_example, (None, None, 0))(tape.outputs(), chunk, sweep.indices)
         seeds = [Signal(streams=x[None]) for x in streams]
-        found = Sweep(plan, indices).run(tape, seeds, len(self.point))
+        seeds += [Signal()] * len(self.problem.output.others)
+        found = sweep.run(tape, seeds, len(arguments))
         return [_over_copies(d) if i in copied else d for i, d in enumerate(found)]
+
+
+def _examples_at_once(plan: Plan, copied: frozenset[int], probes: int) -> int:
+    """As many as fit in the budget, by the sizes in a plan for any other number."""
+    graph = plan.graph
+    made = [v for op in graph.ops if not op.has(Trait.MOVES) for v in op.outputs]
+    activations = sum(4 * graph.size(v) for v in made if v in plan.flows) // 2
+    copies = sum(4 * graph.size(graph.inputs[i]) for i in copied)
+    whole = activations + probes * (passes.stream_bytes(plan) + 2 * copies)
+    return min(passes.budget(plan) * (plan.examples or 1) // max(whole, 1), _MAX_EXAMPLES)
 
 
 def _over_copies(diagonal: Diagonal) -> Diagonal:

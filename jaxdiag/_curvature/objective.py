@@ -15,15 +15,20 @@ from jaxdiag._vectors.operator import tracing
 from jaxdiag._vectors.space import Space
 from jaxdiag._vectors.trees import PyTree, Vector
 
+_NOT_A_SCALAR = (
+    "Sum or average it, or pass `has_aux=True` for a pair. For the Hessian's trace of each of "
+    "several outputs, or of a complex one, use `laplacian`."
+)
 
-def parameter_space(params: PyTree) -> Space:
-    space = Space.of(params, "params")
+
+def parameter_space(params: PyTree, name: str = "params") -> Space:
+    space = Space.of(params, name)
     for i, path, spec in zip(space.active, space.paths, space.specs, strict=True):
         if isinstance(space.leaves[i], jax.ShapeDtypeStruct):
-            raise TypeError(f"`params{path}` is only a shape. Curvature needs the values.")
+            raise TypeError(f"`{name}{path}` is only a shape. Curvature needs the values.")
         if trees.is_complex(spec):
             raise TypeError(
-                f"`params{path}` is complex, where a real loss has no single second derivative. "
+                f"`{name}{path}` is complex, where a function has no single derivative. "
                 "Pass its real and imaginary parts as separate leaves."
             )
     return space
@@ -43,7 +48,7 @@ class Objective:
         def function(point: Vector) -> jax.Array:
             with tracing(name, usage):
                 output = loss(space.argument(point))
-            return scalar(output, name, "Sum or average it, or pass `has_aux=True` for a pair.")
+            return scalar(output, name, _NOT_A_SCALAR)
 
         return cls(space, twice_differentiable(traced(function, space.point())))
 

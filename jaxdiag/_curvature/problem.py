@@ -1,20 +1,22 @@
 """A model, a convex loss on its output, and a batch."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.typing import ArrayLike
 
-from jaxdiag import _checks as checks
+from jaxdiag._curvature.batch_norm import warn_of_batch_statistics
 from jaxdiag._curvature.examples import Examples
-from jaxdiag._curvature.objective import parameter_space
-from jaxdiag._curvature.output_losses import OutputLoss, output_loss
-from jaxdiag._statistics import norms
+from jaxdiag._curvature.losses import named
+from jaxdiag._curvature.losses.output_loss import Map, OutputLoss, output_loss
+from jaxdiag._curvature.outputs import Outputs
+from jaxdiag._curvature.per_example import flows
 from jaxdiag._tracing.buffers import zeros_of
 from jaxdiag._tracing.dots import with_vectors_first
+from jaxdiag._tracing.graph import Graph
 from jaxdiag._tracing.programs import traced
 from jaxdiag._tracing.sharding import varying_like
 from jaxdiag._vectors import trees
@@ -25,55 +27,60 @@ from jaxdiag._vectors.trees import PyTree, Vector
 
 @dataclasses.dataclass(frozen=True)
 class Problem:
-    """The arguments of the Gauss-Newton functions, checked.
+    """The arguments of the Gauss-Newton and Fisher functions, checked.
 
     Attributes:
-        forward: Maps the parameters and one example's input to its outputs; if `batched`, the
-            whole batch's.
-        output: The space of one example's outputs.
+        forward: Maps the parameters and one example's input to the arrays of its outputs; if
+            `batched`, the whole batch's.
+        name: What the user calls the function behind `forward`.
     """
 
     space: Space
     examples: Examples
     forward: Callable[[Vector, PyTree], Vector]
-    output: Space
+    output: Outputs
     loss: OutputLoss
     batched: bool
+    name: str
 
     @classmethod
     def of(
         cls,
         model: Callable[[Any, Any], Any],
         loss: Callable[[Any, Any], Any] | str,
-        params: PyTree,
-        batch: tuple[PyTree, PyTree],
-        weights: ArrayLike | None,
+        space: Space,
+        examples: Examples,
         drawn_from: object = (),
         *,
-        batched: bool = False,
+        batched: bool,
+        name: str = "model",
     ) -> "Problem":
         """Inside `shard_map`, devices whose examples or `drawn_from` differ keep their own sums."""
-        checks.function("model", model)
         on_output = output_loss(loss)
-        space = parameter_space(params)
-        examples = Examples.of(batch, weights)
         space = space.varying_like([examples, drawn_from])
 
-        def forward(point: Vector, x: PyTree) -> tuple[Vector, Space]:
-            with tracing("model") if batched else unbatched("model", "example"):
-                output = Space.of(model(space.argument(point), x), "model(params, x)")
-            return output.point(), output.abstract()
+        def forward(point: Vector, x: PyTree) -> tuple[Vector, Outputs]:
+            with tracing(name) if batched else unbatched(name, "example", "pass `batched=True`"):
+                result = model(space.argument(point), x)
+            return Outputs.of(result, len(examples.numbers) if batched else None, name)
 
         x = examples.xs if batched else jax.tree.map(_one_example, examples.xs)
         once = traced(forward, space.point(), x)
         _, output = once.output
-        if batched:
-            output = _of_one_example(output, len(examples.numbers))
-        if any(trees.is_complex(spec) for spec in output.specs):
-            raise TypeError("`model` must return real outputs. Return both parts of each.")
-        _check_weights(examples.weights.shape[1:], output, loss)
+        if any(trees.is_complex(spec) for spec in output.space.specs):
+            raise TypeError(f"`{name}` must return real outputs. Return both parts of each.")
+        _check_weights(examples.weights.shape[1:], output.space, loss)
+        if not batched:
+            warn_of_batch_statistics(name, once.program)
         fast = with_vectors_first(once)
-        return cls(space, examples, lambda point, x: fast(point, x)[0], output, on_output, batched)
+        return cls(
+            space, examples, lambda point, x: fast(point, x)[0], output, on_output, batched, name
+        )
+
+    def check_targets(self, ys: PyTree) -> None:
+        """`ys` are as the user gave them, so that their values can be seen outside `jit`."""
+        if self.loss.check is not None:
+            self.loss.check(self.output.space.shapes, ys)
 
     def outputs(self, point: Vector) -> Vector:
         """Every example's, along axis 0."""
@@ -81,13 +88,26 @@ class Problem:
             return self.forward(point, self.examples.xs)
         return jax.vmap(lambda example: self.forward(point, example.xs))(self.examples)
 
-    @property
+    @functools.cached_property
     def coupled(self) -> int | None:
-        return self.loss.coupled
+        """How many last axes of an output `root` mixes; None if it may mix all."""
+        shapes = self.output.space.shapes
+        if self.loss.coupled is not None or len(shapes) > 1 or not shapes[0]:
+            return self.loss.coupled
+
+        def root(signs: jax.Array) -> Vector:
+            output = jax.tree.map(_one_example, self.outputs(self.space.point()))
+            return self.root(output, jax.tree.map(_one_example, self.examples), [signs])
+
+        graph = Graph.trace(root, jnp.zeros(shapes[0], jnp.float32))
+        start = flows.independent("signs", shapes[0])
+        found = flows.pushed(graph, {graph.inputs[0]: start}).get(graph.outputs[0], start)
+        mixed = [axis for axis, split in enumerate(found) if split != start[axis]]
+        return len(start) - min(mixed, default=len(start))
 
     def root(self, output: Vector, example: Examples, signs: Vector) -> Vector:
         """L·signs, where LLᵀ is the Hessian of one example's weighted loss in its `output`."""
-        factor = norms.root(example.weights) * jnp.where(example.weights < 0, jnp.nan, 1)
+        factor = named.root_of_factor(example.weights)
         return self._weighted(self.loss.root, output, example, signs, factor)
 
     def hessian(self, output: Vector, example: Examples, vector: Vector) -> Vector:
@@ -95,21 +115,11 @@ class Problem:
         return self._weighted(self.loss.product, output, example, vector, example.weights)
 
     def _weighted(
-        self,
-        apply: Callable[[Space, PyTree, Vector], Vector],
-        output: Vector,
-        example: Examples,
-        vector: Vector,
-        factor: jax.Array,
+        self, apply: Map, output: Vector, example: Examples, vector: Vector, factor: jax.Array
     ) -> Vector:
-        def weighted(x: jax.Array) -> jax.Array:
-            # Selecting keeps out whatever the model made of padding.
-            column = factor.reshape(factor.shape + (1,) * (x.ndim - factor.ndim))
-            return jnp.where(column == 0, 0, trees.scaled(x, column))
-
-        space = Space.of(self.output.result(output), "output")
-        found = space.cast([weighted(x) for x in apply(space, example.ys, vector)])
-        return [varying_like(x, like) for x, like in zip(found, output, strict=True)]
+        space = self.output.at(output)
+        found = space.cast([named.weighted(x, factor) for x in apply(space, example.ys, vector)])
+        return [varying_like(x, like) for x, like in zip(found, space.point(), strict=True)]
 
 
 def _one_example(x: jax.Array) -> jax.Array:
@@ -117,16 +127,6 @@ def _one_example(x: jax.Array) -> jax.Array:
     aval = jax.typeof(x)
     sharding = aval.sharding.update(spec=jax.P(*aval.sharding.spec[1:]))
     return zeros_of(aval.update(shape=aval.shape[1:], sharding=sharding))
-
-
-def _of_one_example(output: Space, count: int) -> Space:
-    if any(shape[:1] != (count,) for shape in output.shapes):
-        raise ValueError(
-            f"With `batched=True`, `model` must return the {count} examples along axis 0 of each "
-            f"output, but it returned shapes {output.shapes}."
-        )
-    rows = [jax.ShapeDtypeStruct(spec.shape[1:], spec.dtype) for spec in output.specs]
-    return Space.of(output.result(rows), output.name)
 
 
 def _check_weights(shape: tuple[int, ...], output: Space, loss: object) -> None:

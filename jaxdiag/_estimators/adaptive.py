@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jaxdiag import _checks as checks
 from jaxdiag._methods.base import Method, Probing, Request, check_method
 from jaxdiag._methods.rademacher import Rademacher
-from jaxdiag._sampling.schedule import Progress, Schedule
+from jaxdiag._sampling.progress import Progress
+from jaxdiag._sampling.schedule import Schedule
 from jaxdiag._sampling.stream import SHORT_BATCH
 from jaxdiag._statistics.estimate import Estimate
 from jaxdiag._statistics.moments import Moments

@@ -4,11 +4,13 @@ import jax
 
 from jaxdiag._methods.base import Method, Request, check_method
 from jaxdiag._methods.rademacher import Rademacher
-from jaxdiag._sampling.schedule import Progress, Schedule
+from jaxdiag._sampling.progress import Progress
+from jaxdiag._sampling.schedule import Schedule
 from jaxdiag._statistics.estimate import Estimate
 from jaxdiag._tracing.compiled import compiled
 from jaxdiag._tracing.sharding import AxisName
 from jaxdiag._vectors.operator import Matvec, Operator
+from jaxdiag._vectors.reduction import TRACE, Reduce, Reduction
 from jaxdiag._vectors.trees import PyTree
 
 
@@ -19,6 +21,7 @@ def diagonal(
     *,
     num_probes: int | None = None,
     method: Method = Rademacher(),
+    reduce: Reduce | None = None,
     batch_size: int | None = None,
     axis_name: AxisName = None,
     progress: Progress | None = None,
@@ -33,19 +36,25 @@ def diagonal(
         key: A PRNG key.
         num_probes: The most vectors to apply A to. `Exact` and `Coloring` need none.
         method: The estimator.
+        reduce: A linear function of the diagonal, such as `lambda d: jax.tree.map(jnp.sum, d)`,
+            to estimate in its place. It is applied to each sample, so the error allows for the
+            correlation between entries. The interval is approximate.
         batch_size: How many probes to `vmap` together. It changes speed and memory only. The
             default keeps a batch in cache; 1 also serves a matvec that cannot be vmapped.
         axis_name: Inside `jax.shard_map`, a mesh axis whose devices share the probes. Give each
             the same key and operator; each gets the pooled result.
-        progress: Called on the host as `progress(done, total)` after each batch.
+        progress: Called on the host as `progress(done, total)` after each batch. True shows a
+            bar.
 
     >>> A = jnp.array([[2.0, 1.0, 0.0], [1.0, 3.0, 1.0], [0.0, 1.0, 4.0]])
     >>> est = jd.diagonal(lambda v: A @ v, 3, jax.random.key(0), num_probes=10_000)
     >>> print(est.value.round(1))
     [2. 3. 4.]
     """
-    request = Request.of(key, num_probes, Schedule(batch_size, axis_name, progress))
-    return _run(matvec, like, method, request)
+    operator = Operator.of(matvec, like)
+    schedule = Schedule(batch_size, axis_name, progress)
+    request = Request.of(key, num_probes, schedule, Reduction.of(reduce, operator.space))
+    return estimate_of(operator, method, request)
 
 
 def trace(
@@ -69,10 +78,10 @@ def trace(
     >>> round(float(est.value), 1), round(float(est.stderr), 3)
     (5.0, 0.02)
     """
-    request = Request.of(key, num_probes, Schedule(batch_size, axis_name, progress), summed=True)
-    return _run(matvec, like, method, request)
+    request = Request.of(key, num_probes, Schedule(batch_size, axis_name, progress), TRACE)
+    return estimate_of(Operator.of(matvec, like), method, request)
 
 
-def _run(matvec: Matvec, like: PyTree, method: Method, request: Request) -> Estimate:
-    operator = Operator.of(matvec, like).checked_whole(request.key, request.schedule.axis_name)
+def estimate_of(operator: Operator, method: Method, request: Request) -> Estimate:
+    operator = operator.checked_whole(request.key, request.schedule.axis_name)
     return compiled(lambda: check_method(method)._estimate(operator, request))

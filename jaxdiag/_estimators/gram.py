@@ -5,7 +5,8 @@ import jax
 from jaxdiag import _checks as checks
 from jaxdiag._sampling import probes
 from jaxdiag._sampling.average import Average
-from jaxdiag._sampling.schedule import Progress, Schedule
+from jaxdiag._sampling.progress import Progress
+from jaxdiag._sampling.schedule import Schedule
 from jaxdiag._statistics.estimate import Estimate, from_moments
 from jaxdiag._statistics.moments import Samples
 from jaxdiag._tracing.compiled import compiled

@@ -9,7 +9,8 @@ import numpy as np
 
 from jaxdiag import _checks as checks
 from jaxdiag._sampling import probes
-from jaxdiag._sampling.schedule import Progress, Schedule
+from jaxdiag._sampling.progress import Progress
+from jaxdiag._sampling.schedule import Schedule
 from jaxdiag._sampling.stream import Stream
 from jaxdiag._statistics.estimate import Estimate, hidden, static
 from jaxdiag._statistics.norms import batch_norm, vector_norm
@@ -129,8 +130,10 @@ def spot_check(
         )
     if np.ndim(estimate.num_probes):
         raise ValueError("`estimate` is a batch of estimates. Use `jax.vmap`, or pick one.")
-    if estimate._source.endswith("(trace)"):
-        raise ValueError("`estimate` is of a trace, which has no entries. Pass a diagonal's.")
+    if "(trace)" in estimate._source or "(reduced)" in estimate._source:
+        raise ValueError(
+            "`estimate` is of a trace or other sum, which has no entries. Pass a diagonal's."
+        )
     key = checks.key(key)
     schedule = Schedule(batch_size, axis_name, progress)
     operator = Operator.of(matvec, estimate.value if like is None else like)

@@ -15,26 +15,30 @@ from jaxdiag._statistics.intervals import Law
 from jaxdiag._statistics.moments import Moments, Samples
 from jaxdiag._vectors import trees
 from jaxdiag._vectors.operator import Operator
+from jaxdiag._vectors.reduction import Reduction
 from jaxdiag._vectors.space import Space
 from jaxdiag._vectors.trees import Index, Vector
 
 
 @dataclasses.dataclass(frozen=True)
 class Request:
-    """One call's arguments. `summed` asks for the trace in place of the diagonal."""
+    """One call's arguments. With a `reduction`, its result is wanted in place of the diagonal."""
 
     key: jax.Array
     num_probes: int | None
     schedule: Schedule
-    summed: bool = False
+    reduction: Reduction | None = None
 
     @classmethod
     def of(
-        cls, key: jax.Array, num_probes: int | None, schedule: Schedule, summed: bool = False
+        cls,
+        key: jax.Array,
+        num_probes: int | None,
+        schedule: Schedule,
+        reduction: Reduction | None = None,
     ) -> "Request":
-        return cls(
-            checks.key(key), checks.optional_count("num_probes", num_probes), schedule, summed
-        )
+        count = checks.optional_count("num_probes", num_probes)
+        return cls(checks.key(key), count, schedule, reduction)
 
     def budget(self, method: "Method") -> int:
         if self.num_probes is None:
@@ -53,7 +57,22 @@ class Request:
             )
 
     def reduce(self, diagonal: Vector) -> Vector:
-        return [trees.total(diagonal)] if self.summed else diagonal
+        return diagonal if self.reduction is None else self.reduction.apply(diagonal)
+
+    def result(
+        self, found: Moments, space: Space, law: Law, source: str, num_probes: Index | None = None
+    ) -> Estimate:
+        """The estimate from moments that are already reduced. `space` is the diagonal's."""
+        roundoff = space.roundoff
+        if self.reduction is not None:
+            # The samples of a sum are not symmetric about it, so nothing is proven.
+            law = "approximate" if law in ("signs", "normal") else law
+            source = f"{source} ({self.reduction.label})"
+            space = self.reduction.space
+            roundoff = (max(roundoff),) * len(space.specs)
+        return from_moments(
+            found, space, law=law, source=source, roundoff=roundoff, num_probes=num_probes
+        )
 
 
 class Method(abc.ABC):
@@ -71,22 +90,7 @@ class Method(abc.ABC):
     def _result(
         self, found: Moments, space: Space, request: Request, num_probes: Index | None = None
     ) -> Estimate:
-        law = self._law
-        source = type(self).__name__
-        roundoff = space.roundoff
-        if request.summed:
-            # A trace's samples are not symmetric about it, so nothing is proven.
-            law = law if law in ("exact", "sparse") else "approximate"
-            source = f"{source} (trace)"
-            roundoff = (max(roundoff),)
-        return from_moments(
-            found,
-            None if request.summed else space,
-            law=law,
-            source=source,
-            roundoff=roundoff,
-            num_probes=num_probes,
-        )
+        return request.result(found, space, self._law, type(self).__name__, num_probes)
 
 
 class Probing(Method):

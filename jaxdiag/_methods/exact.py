@@ -9,6 +9,7 @@ from jaxdiag._statistics.estimate import Estimate
 from jaxdiag._statistics.intervals import Law
 from jaxdiag._statistics.moments import Samples
 from jaxdiag._vectors.operator import Operator
+from jaxdiag._vectors.space import Space
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,14 +30,17 @@ class Exact(Method):
     def _law(self) -> Law:
         return "exact"
 
-    def _estimate(self, operator: Operator, request: Request) -> Estimate:
+    def _check(self, space: Space, request: Request) -> None:
         request.refuse_axis(self)
-        space = operator.space
         if request.num_probes is not None and request.num_probes < space.size:
             raise ValueError(
                 f"Exact needs {space.size} products, but `num_probes` is {request.num_probes}. "
                 "Leave `num_probes` out, or use `Rademacher()`."
             )
+
+    def _estimate(self, operator: Operator, request: Request) -> Estimate:
+        space = operator.space
+        self._check(space, request)
         diagonal = request.reduce(exact_diagonal(operator.apply, space, request.schedule))
         found = moments.summarize(Samples([leaf[None] for leaf in diagonal]))
         return self._result(found, space, request, space.size)

@@ -1,20 +1,26 @@
 """Standard normal probes, divided by their own squares."""
 
 import dataclasses
+import functools
 import math
 
 import jax
 
 from jaxdiag._methods.base import Probing, Request
 from jaxdiag._sampling import probes
+from jaxdiag._sampling.average import Average
+from jaxdiag._sampling.schedule import Schedule
 from jaxdiag._statistics import norms
 from jaxdiag._statistics.estimate import Estimate
 from jaxdiag._statistics.intervals import Law
 from jaxdiag._statistics.moments import Moments, Samples
 from jaxdiag._vectors import trees
 from jaxdiag._vectors.operator import Operator
+from jaxdiag._vectors.reduction import Reduction
 from jaxdiag._vectors.space import Space
 from jaxdiag._vectors.trees import Vector
+
+_SIGNS = 256  # They give a standard error to within about 5%.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,14 +51,33 @@ class NormalizedGaussian(Probing):
         return Samples(responses, [trees.widen(z, y).real for z, y in pairs])
 
     def _estimate(self, operator: Operator, request: Request) -> Estimate:
-        found = self._average(operator, dataclasses.replace(request, summed=False)).run()
-        return self._result(_summed(found) if request.summed else found, operator.space, request)
+        found = self._average(operator, dataclasses.replace(request, reduction=None)).run()
+        if request.reduction is not None:
+            found = _reduced(found, request.reduction, request.key)
+        return self._result(found, operator.space, request)
 
 
-def _summed(found: Moments) -> Moments:
-    """The trace has no samples of its own. Its variance is at most twice the entries' total.
+def _reduced(found: Moments, reduction: Reduction, key: jax.Array) -> Moments:
+    """A sum Σ rᵢ·Aᵢᵢ has no samples of its own. Its variance is at most 2·Σ rᵢ²·varianceᵢ.
 
-    Entries i and j covary through Aᵢⱼ·Aⱼᵢ alone, so symmetric matrices attain that.
+    Entries i and j covary through Aᵢⱼ·Aⱼᵢ alone, so the trace of a symmetric matrix attains that.
     """
-    stderr = math.sqrt(2) * norms.vector_norm(found.stderr())
-    return Moments.from_stderr(found.count, [trees.total(found.mean)], [stderr], None)
+    errors = found.stderr()
+    if reduction.is_trace:
+        sizes = [norms.vector_norm(errors)]
+    else:
+        sizes = _norms_of_terms(errors, reduction, key)
+    stderr = [math.sqrt(2) * size for size in sizes]
+    return Moments.from_stderr(found.count, reduction.apply(found.mean), stderr, None)
+
+
+def _norms_of_terms(errors: Vector, reduction: Reduction, key: jax.Array) -> Vector:
+    """√Σ rᵢ²·errorᵢ², as the spread of Σ ±rᵢ·errorᵢ. It takes no product with the matrix."""
+    space = Space.of(errors, "stderr")
+
+    def measure(signs: Vector) -> Samples:
+        return Samples(reduction.apply([z * x for z, x in zip(signs, errors, strict=True)]))
+
+    draw = functools.partial(probes.sign_vector, key, space=space)
+    found = Average.of(draw, measure, _SIGNS, Schedule()).run()
+    return [spread / math.sqrt(_SIGNS - 1) for spread in found.spread]

@@ -1,16 +1,14 @@
 """How a streaming loop is run."""
 
 import dataclasses
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 
 from jaxdiag import _checks as checks
+from jaxdiag._sampling.progress import Progress, reporter
 from jaxdiag._tracing.sharding import AxisName, device_index, num_devices
 from jaxdiag._vectors.trees import Index, PyTree, is_inexact
-
-Progress = Callable[[int, int], object]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,8 +22,7 @@ class Schedule:
     def __post_init__(self) -> None:
         size = checks.optional_count("batch_size", self.batch_size)
         object.__setattr__(self, "batch_size", size)
-        if self.progress is not None:
-            checks.function("progress", self.progress, "It is called as `progress(done, total)`.")
+        object.__setattr__(self, "progress", reporter(self.progress))
 
     def one_at_a_time(self) -> "Schedule":
         """For a loop around another, to which a `batch_size` that the user chose belongs."""
@@ -60,14 +57,20 @@ class Schedule:
 
     def report(self, done: Index, total: int, state: PyTree) -> None:
         """Tells `progress` that `done` samples have gone into `state`."""
-        if self.progress is None:
-            return
-        progress = self.progress
+        self.report_part(0, 1, 1, done, total, state)
 
-        def call(done: jax.Array, device: jax.Array, _: jax.Array) -> None:
+    def report_part(
+        self, first: Index, size: int, count: int, done: Index, total: int, state: PyTree
+    ) -> None:
+        """The same for `count` rounds of `total` steps, in the `size` rounds from `first`."""
+        progress = self.progress
+        if not callable(progress):
+            return
+
+        def call(first: jax.Array, done: jax.Array, device: jax.Array, _: jax.Array) -> None:
             if device == 0:
-                progress(int(done), total)
+                progress((int(first) * total + size * int(done)) // count, total)
 
         # Reading the state makes the callback wait for the work that it reports.
         some_leaf = next(leaf for leaf in jax.tree.leaves(state) if is_inexact(leaf))
-        jax.debug.callback(call, done, self.device(), jax.lax.stop_gradient(some_leaf).sum())
+        jax.debug.callback(call, first, done, self.device(), jax.lax.stop_gradient(some_leaf).sum())

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdiag import _checks as checks
-from jaxdiag._sampling.schedule import Progress, Schedule
+from jaxdiag._sampling.progress import Progress
+from jaxdiag._sampling.schedule import Schedule
 from jaxdiag._sensitivity.analysis import Analysis, Constants, Groups, Point
 from jaxdiag._sensitivity.distribution import Distribution
 from jaxdiag._sensitivity.result import Sensitivity

@@ -110,25 +110,21 @@ class Estimate:
 
 def from_moments(
     found: Moments,
-    space: Space | None,
+    space: Space,
     *,
     law: Law,
     source: str,
     roundoff: tuple[float, ...],
     num_probes: Index | None = None,
 ) -> Estimate:
-    """An `Estimate` shaped like `space`, or a scalar one for None."""
-
-    def pack(leaves: Vector) -> PyTree:
-        return leaves[0] if space is None else space.result(leaves)
-
+    """An `Estimate` shaped like `space`."""
     return Estimate(
-        value=pack(found.mean),
-        stderr=pack(_stderr(found, law)),
+        value=space.result(found.mean),
+        stderr=space.result(_stderr(found, law)),
         num_probes=jnp.asarray(found.count if num_probes is None else num_probes, jnp.int32),
         converged=None,
         _count=found.count,
-        _weight=None if found.weight is None else pack(found.weight),
+        _weight=None if found.weight is None else space.result(found.weight),
         _looks=jnp.float32(1),
         _law=law,
         _source=source,

@@ -1,13 +1,18 @@
 """Pooling results that were made with different keys."""
 
-from typing import Protocol, Self, TypeVar, runtime_checkable
+from collections.abc import Sequence
+from typing import Any, Protocol, Self, TypeVar, runtime_checkable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
 
 from jaxdiag import _checks as checks
+from jaxdiag._statistics.estimate import Estimate
+from jaxdiag._statistics.weighted import Kind, weighted_mean
 from jaxdiag._tracing.sharding import AxisName, num_devices
-from jaxdiag._vectors.trees import PyTree
+from jaxdiag._vectors.trees import PyTree, Scalar
 
 
 @runtime_checkable
@@ -31,14 +36,20 @@ class Poolable(Protocol):
 Result = TypeVar("Result", bound=Poolable)
 
 
-def merge(*estimates: Result, axis_name: AxisName = None) -> Result:
-    """Pools runs into the result that one run over all their samples would give.
+def merge(
+    *estimates: Result,
+    weights: Sequence[Scalar] | ArrayLike | None = None,
+    axis_name: AxisName = None,
+) -> Result:
+    """Pools runs that used different keys and the same method.
 
-    The runs must use different keys and the same method. Runs on different operators, such as
-    minibatch Hessians, give the average operator's diagonal; the intervals are then approximate.
+    Without `weights` the runs must be on one matrix, and the result is what one run over all their
+    samples would give. Runs on different data need `weights`; `over_batches` does that for you.
 
     Args:
         *estimates: `Estimate`s or `Sensitivity`s of the same shapes.
+        weights: A number ≥ 0 for each `Estimate`, such as how many examples it saw. The result is
+            their weighted mean, with the error that `over_batches` describes.
         axis_name: Inside `jax.shard_map`, a mesh axis whose devices' results are pooled too.
 
     >>> A = jnp.array([[2.0, 1.0], [1.0, 3.0]])
@@ -46,6 +57,9 @@ def merge(*estimates: Result, axis_name: AxisName = None) -> Result:
     >>> runs = [jd.diagonal(lambda v: A @ v, 2, key, num_probes=50) for key in keys]
     >>> int(jd.merge(*runs).num_probes)
     100
+    >>> parts = [jd.diagonal(lambda v: a * v, 1, keys[0], method=jd.Exact()) for a in (1.0, 9.0)]
+    >>> jd.merge(*parts, weights=[6, 2]).value.tolist()
+    [3.0]
     """
     if not estimates:
         raise ValueError("`merge` needs at least one estimate.")
@@ -56,13 +70,17 @@ def merge(*estimates: Result, axis_name: AxisName = None) -> Result:
                 f"`merge` takes results of one type, `Estimate` or `Sensitivity`, got "
                 f"{checks.describe(estimate)}. For a list, write `merge(*estimates)`."
             )
-        _check_alike(first, estimate)
+        _check_alike(first, estimate, weighted=weights is not None)
     num_devices(axis_name)
     counts = [estimate._cost for estimate in estimates]
     if not any(checks.is_traced(count) for count in counts):
         pooled = sum(int(jnp.max(count)) for count in counts)
         if pooled > checks.MAX_COUNT:
             raise ValueError(f"`merge` can pool {checks.MAX_COUNT:,} samples, got {pooled:,}.")
+    if weights is not None:
+        return weighted_mean(
+            estimates, _checked_weights(weights, len(estimates), axis_name), axis_name
+        )
     if len(estimates) == 1 and axis_name is None:
         return first
     return _pool(estimates, axis_name)
@@ -75,8 +93,27 @@ def _pool(estimates: tuple[Result, ...], axis_name: AxisName) -> Result:
     return estimates[0]._pool(estimates[1:], axis_name)
 
 
-def _check_alike(first: Poolable, other: Poolable) -> None:
-    if first._source != other._source:
+def _checked_weights(weights: Any, count: int, axis_name: AxisName) -> jax.Array:
+    listed = isinstance(weights, Sequence) or np.ndim(weights) == 1
+    if not listed or len(weights) != count:
+        raise ValueError(
+            f"`weights` must list one number for each of the {count} estimates, got "
+            f"{checks.describe(weights)}."
+        )
+    numbers = [checks.non_negative("weights", weight) for weight in weights]
+    if axis_name is None and not any(checks.is_traced(x) or x > 0 for x in numbers):
+        raise ValueError("`weights` are all 0, so there is no mean. Make one positive.")
+    return jnp.stack([jnp.asarray(x, float) for x in numbers])
+
+
+def _check_alike(first: Poolable, other: Poolable, *, weighted: bool) -> None:
+    if not weighted:
+        sources = {first._source, other._source}
+    elif isinstance(first, Estimate) and isinstance(other, Estimate):
+        sources = {Kind.of(first).quantity, Kind.of(other).quantity}
+    else:
+        raise TypeError("`weights` is for `Estimate`s. A `Sensitivity` counts by its samples.")
+    if len(sources) > 1:
         raise ValueError(
             f"`merge` cannot pool results of different methods: {first._source} and "
             f"{other._source}. Make every run with the same one."

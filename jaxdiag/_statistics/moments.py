@@ -154,5 +154,4 @@ def _add_devices(own: _Leaf, axis_name: AxisName) -> _Leaf:
     weight = total(own.weight)
     mean = total(scaled(own.mean, _share(own.weight, weight)))
     residual = hypot(own.spread, scaled(own.mean - mean, root(own.weight)))
-    unit, inverse = norms.unit_and_inverse(total(residual))
-    return _Leaf(mean, unit * root(total(norms.relative_square(residual, inverse))), weight)
+    return _Leaf(mean, norms.norm_over_devices(residual, axis_name), weight)

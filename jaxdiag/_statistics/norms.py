@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 
-from jaxdiag._tracing.sharding import varying_like
+from jaxdiag._tracing.sharding import AxisName, varying_like
 from jaxdiag._vectors import trees
 from jaxdiag._vectors.trees import Vector
 
@@ -83,6 +83,12 @@ def vector_norm(leaves: Vector) -> jax.Array:
     sizes = [jnp.abs(trees.widen(leaf, *leaves)) for leaf in leaves]
     unit, inverse = unit_and_inverse(trees.total([size.max(initial=0) for size in sizes]))
     return unit * root(trees.total([relative_square(size, inverse) for size in sizes]))
+
+
+def norm_over_devices(size: jax.Array, axis_name: AxisName) -> jax.Array:
+    """The 2-norm, over the devices of a mesh axis, of each entry of `size` ≥ 0."""
+    unit, inverse = unit_and_inverse(jax.lax.psum(size, axis_name))
+    return unit * root(jax.lax.psum(relative_square(size, inverse), axis_name))
 
 
 @jax.custom_jvp

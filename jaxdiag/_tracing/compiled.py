@@ -34,19 +34,34 @@ _CLOSURES = Trait.CALLBACK | Trait.CUSTOM_RULE
 
 def compiled(compute: Callable[[], Result]) -> Result:
     """`compute()`, as one program whose arguments are the arrays that it closes over."""
+    return reusable(compute)()
+
+
+def reusable(
+    function: Callable[..., Result], *examples: Any, donate_last: bool = False
+) -> Callable[..., Result]:
+    """`function`, traced now, for any number of calls on arguments of the types of `examples`."""
     # The user's function is traced in any case, so `disable_jit` could only expose our own steps.
     with jax.disable_jit(False):
-        call = programs.traced(compute)
-        program = call.program
-        if _is_reusable(program):
-            return call.result(_run_cached(program))
-        return call.result(_run(_new_jit(), program))
+        call = programs.traced(function, *examples)
+        tracers = [x for x in [*call.program.consts, *jax.tree.leaves(examples)] if is_traced(x)]
+        if _may_be_cached(call.program, tracers):
+            donated = len(jax.tree.leaves(examples[-1])) if donate_last and not tracers else 0
+            run = _cached_runner(call.program, donated, under_vmap=bool(tracers))
+        else:
+            run = functools.partial(_run, _new_jit(), call.program, 0)
+
+    def again(*args: Any) -> Result:
+        with jax.disable_jit(False):
+            return call.result(run(*jax.tree.leaves(args)))
+
+    return again
 
 
-def _is_reusable(program: core.ClosedJaxpr) -> bool:
+def _may_be_cached(program: core.ClosedJaxpr, tracers: Values) -> bool:
     if is_traced(jax.lax.iota(np.int32, 1)):
         return False  # The caller is being traced, and will compile this as part of itself.
-    may_be_differentiated = any(is_traced(_unbatched(x)) for x in program.consts)
+    may_be_differentiated = any(is_traced(_unbatched(x)) for x in tracers)
     return not (may_be_differentiated and programs.contains(program, _CLOSURES))
 
 
@@ -57,21 +72,26 @@ def _unbatched(x: Any) -> Any:
     return x
 
 
-def _run_cached(program: core.ClosedJaxpr) -> Values:
-    program, callbacks = _detached(program)
-    run = _cached_jit(fingerprint(program))
-    if not program.in_avals:
-        return _run(run, program)
-    with relay.ticket_for(callbacks) as ticket:
-        results = _run(run, program, ticket)
-        if callbacks:
-            jax.block_until_ready([_unbatched(x) for x in results])
-    return results
+def _cached_runner(
+    program: core.ClosedJaxpr, donated: int, under_vmap: bool
+) -> Callable[..., Values]:
+    detached, callbacks = _detached(program, under_vmap)
+    run = functools.partial(_run, _cached_jit(fingerprint(detached)), detached, donated)
+
+    def with_ticket(*args: Any) -> Values:
+        with relay.ticket_for(callbacks) as ticket:
+            results = run(ticket, *args)
+            if callbacks:
+                jax.block_until_ready([_unbatched(x) for x in results])
+        return results
+
+    return run if detached is program else with_ticket
 
 
-def _detached(program: core.ClosedJaxpr) -> tuple[core.ClosedJaxpr, list[relay.Callback]]:
-    """The program and its callbacks. If anything was rewritten, the program takes a ticket."""
-    under_vmap = any(is_traced(x) for x in program.consts)
+def _detached(
+    program: core.ClosedJaxpr, under_vmap: bool
+) -> tuple[core.ClosedJaxpr, list[relay.Callback]]:
+    """The program and its callbacks. If anything was rewritten, it takes a ticket first."""
 
     def belongs_to_call(eqn: core.JaxprEqn) -> bool:
         if primitives.name(eqn) == "custom_vmap_call":
@@ -84,13 +104,14 @@ def _detached(program: core.ClosedJaxpr) -> tuple[core.ClosedJaxpr, list[relay.C
     calls = [eqn for eqn in programs.equations(program) if primitives.has(eqn, Trait.CALLBACK)]
     positions = {id(eqn): position for position, eqn in enumerate(calls)}
 
-    def run(ticket: jax.Array) -> Values:
+    def run(ticket: jax.Array, *args: jax.Array) -> Values:
         def replace(eqn: core.JaxprEqn, operands: Values) -> Values:
             return relay.relayed(eqn, operands, ticket, positions[id(eqn)])
 
-        return Rewrite(belongs_to_call, replace).run(program, [])
+        return Rewrite(belongs_to_call, replace).run(program, list(args))
 
-    return programs.traced(run, np.int32(0)).program, [eqn.params["callback"] for eqn in calls]
+    detached = programs.traced(run, np.int32(0), *program.in_avals).program
+    return detached, [eqn.params["callback"] for eqn in calls]
 
 
 @dataclasses.dataclass(unsafe_hash=True)
@@ -101,11 +122,11 @@ class _Loan:
 
 
 def _new_jit() -> Callable[..., Values]:
-    def jaxdiag(loan: _Loan, constants: Values, *args: Any) -> Values:
+    def jaxdiag(loan: _Loan, constants: Values, kept: Values, donated: Values) -> Values:
         assert loan.program is not None
-        return jax.core.eval_jaxpr(loan.program.jaxpr, constants, *args)
+        return jax.core.eval_jaxpr(loan.program.jaxpr, constants, *kept, *donated)
 
-    return jax.jit(jaxdiag, static_argnums=0)
+    return jax.jit(jaxdiag, static_argnums=0, donate_argnums=3)
 
 
 @functools.lru_cache(maxsize=_MAX_PROGRAMS)
@@ -113,9 +134,10 @@ def _cached_jit(fingerprint: Hashable) -> Callable[..., Values]:
     return _new_jit()
 
 
-def _run(run: Callable[..., Values], program: core.ClosedJaxpr, *args: Any) -> Values:
+def _run(run: Callable[..., Values], program: core.ClosedJaxpr, donated: int, *args: Any) -> Values:
     loan = _Loan(program)
+    kept = len(args) - donated
     try:
-        return run(loan, list(program.consts), *args)
+        return run(loan, list(program.consts), args[:kept], args[kept:])
     finally:
         loan.program = None  # JAX keeps its static arguments, and the program holds the arrays.

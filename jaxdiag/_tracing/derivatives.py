@@ -43,6 +43,15 @@ def check_compiles(program: core.ClosedJaxpr) -> None:
         raise TypeError("forward mode cannot pass through a `custom_vjp` function")
 
 
+def can_be_compiled(derivative: Callable[[], object]) -> bool:
+    """Whether JAX can take a derivative in this way."""
+    try:
+        check_compiles(programs.traced(derivative).program)
+    except REFUSALS:
+        return False
+    return True
+
+
 def twice_differentiable(function: Traced[Result]) -> Traced[Result]:
     """`function`, with the second derivatives that it has when `jax_remat3` is off.
 

@@ -7,7 +7,6 @@ and all that follows then pays for transposing it.
 from collections.abc import Callable
 from typing import TypeVar
 
-import numpy as np
 from jax.extend import core
 
 from jaxdiag._tracing import programs
@@ -25,7 +24,7 @@ def _is_matrix_times_vector(eqn: core.JaxprEqn) -> bool:
     if eqn.primitive.name != "dot_general":
         return False
     (contracted, _), (batched, _) = eqn.params["dimension_numbers"]
-    left, right = (np.ndim(atom.aval) for atom in eqn.invars)
+    left, right = (len(getattr(atom.aval, "shape", ())) for atom in eqn.invars)
     return not batched and right == len(contracted) < left and eqn.params["precision"] is None
 
 

@@ -86,7 +86,9 @@ def tracing(name: str, usage: str = "", alternative: str = "") -> Iterator[None]
 
 
 @contextlib.contextmanager
-def unbatched(name: str, unit: str) -> Iterator[None]:
+def unbatched(
+    name: str, unit: str, fix: str = "wrap it so that it is given `x[None]` and returns `[0]`"
+) -> Iterator[None]:
     """`tracing`, for a function that users are apt to write for a whole batch."""
     with tracing(name):
         try:
@@ -96,5 +98,9 @@ def unbatched(name: str, unit: str) -> Iterator[None]:
         except (IndexError, TypeError, ValueError) as error:
             raise ValueError(
                 f"`{name}` is called with one {unit}, with no batch axis, and failed: {error}\n"
-                "If it expects a batch, wrap it so that it is given `x[None]` and returns `[0]`."
+                f"If it expects a batch, {fix}."
             ) from error
+        except NameError as error:
+            if "axis name" in str(error):  # As from Equinox's batch norm.
+                error.add_note(f"`{name}` is called with one {unit}. If it needs a batch, {fix}.")
+            raise

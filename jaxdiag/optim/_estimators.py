@@ -10,8 +10,8 @@ from jax.typing import ArrayLike
 
 from jaxdiag import _checks as checks
 from jaxdiag._curvature.gauss_newton import gauss_newton_diagonal
+from jaxdiag._curvature.losses.output_loss import output_loss
 from jaxdiag._curvature.objective import parameter_space
-from jaxdiag._curvature.output_losses import output_loss
 from jaxdiag._methods.base import Method
 from jaxdiag._methods.rademacher import Rademacher
 from jaxdiag._tracing.sharding import AxisName, num_devices

@@ -7,6 +7,7 @@ from jax.flatten_util import ravel_pytree
 
 import jaxdiag as jd
 from tests.curvature.networks import STEPS, TOKENS, P, attend, random_function, scanned
+from tests.curvature.references import dense, exact
 from tests.helpers import (
     KEY,
     assert_close,
@@ -35,22 +36,6 @@ def mlp(p, x):
 
 PARAMS = {"w": normal(3, 4), "b": normal(4), "v": normal(4, 3)}
 BATCH = normal(5, 3), jnp.arange(5) % 3
-
-
-def dense(model, loss, params, batch):
-    """The diagonal of each example's JᵀHJ, averaged."""
-    point, unravel = ravel_pytree(params)
-
-    def one(x, y):
-        output, shaped = ravel_pytree(model(params, x))
-        J = jax.jacobian(lambda t: ravel_pytree(model(unravel(t), x))[0])(point)
-        return jnp.diag(J.T @ jax.hessian(lambda o: loss(shaped(o), y))(output) @ J)
-
-    return np.asarray(jax.jit(jax.vmap(one))(*batch).mean(0))
-
-
-def exact(model, loss, params, batch, **options):
-    return jd.gauss_newton_diagonal(model, loss, params, batch, KEY, method=jd.Exact(), **options)
 
 
 @sweep("size", [1, 2, 4])

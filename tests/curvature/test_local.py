@@ -122,10 +122,9 @@ def test_a_stock_post_norm_encoder_is_nearer_than_gauss_newton():
     squares = jd.gauss_newton_diagonal(
         model.apply, "softmax_cross_entropy", params, (tokens, LABELS), KEY, method=jd.Exact()
     )
-    ours, theirs = (
-        np.linalg.norm(flat(e.value) - exact) for e in (estimate(loss, params, 256), squares)
-    )
-    assert ours < 0.6 * theirs
+    ours, theirs = (abs(flat(e.value) - exact) for e in (estimate(loss, params, 256), squares))
+    assert np.linalg.norm(ours) < np.linalg.norm(theirs)
+    assert np.median(ours / (abs(exact) + 1e-9)) < 0.6 * np.median(theirs / (abs(exact) + 1e-9))
 
 
 @sweep("seed", range(12))

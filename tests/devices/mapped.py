@@ -59,6 +59,25 @@ SPREAD = {
     "local": call(
         jd.hessian_diagonal, loss, PARAMS, KEY, num_probes=12, method=jd.LocalCurvature()
     ),
+    "layer traces": call(
+        jd.hessian_diagonal,
+        loss,
+        PARAMS,
+        KEY,
+        num_probes=12,
+        method=jd.CurvaturePropagation(),
+        reduce=lambda d: jax.tree.map(jnp.sum, d),
+    ),
+    "fisher": call(
+        jd.fisher_diagonal,
+        lambda p, x, y: jnp.sum((model(p, x) - y) ** 2),
+        lambda p, x, key: model(p, x) + jax.random.normal(key, (2,)),
+        PARAMS,
+        BATCH,
+        KEY,
+        num_probes=8,
+    ),
+    "laplacian": call(jd.laplacian, loss, PARAMS, KEY, num_probes=8),
     "spot_check": lambda **options: (
         jd.spot_check(
             SPREAD["hessian"](), jd.hessian_matvec(loss, PARAMS), KEY, num_entries=8, **options
@@ -235,3 +254,14 @@ def test_local_losses_of_shared_parameters_add_up_as_their_gradients_do():
 
     with pytest.warns(UserWarning, match="spans the devices"):
         assert_close(mapped(run, BATCH, in_specs=P("x")), SPREAD["hessian"]().value, 1e-4)
+
+
+def test_devices_with_different_data_merge_by_weight():
+    def run(x, weight):
+        found = jd.gauss_newton_diagonal(
+            jnp.multiply, "squared_error", 1.0, (x, None), KEY, method=jd.Exact()
+        )
+        return jd.merge(found, weights=weight, axis_name="x")
+
+    found = mapped(run, jnp.arange(4.0), jnp.array([1.0, 2, 0, 1]), in_specs=(P("x"), P("x")))
+    assert_close(found.value, 11 / 4)

@@ -15,7 +15,7 @@ from jaxdiag._curvature.per_example import flows
 from jaxdiag._curvature.per_example.axes import aligned_axes
 from jaxdiag._curvature.per_example.flows import WHOLE, Flow, Split
 from jaxdiag._curvature.per_example.rules import Derivative
-from jaxdiag._curvature.per_example.weights import Part, Weights, overlap
+from jaxdiag._curvature.per_example.weights import Part, Weights, closure, edges, overlap
 from jaxdiag._tracing import programs
 from jaxdiag._tracing.buffers import zeros_of
 from jaxdiag._tracing.derivatives import check_compiles, explained
@@ -233,8 +233,9 @@ class Plan:
             first.route = Route.ROWS
             return
         lineages = [self.weights.lineage(use.weight) for use in group]
-        meeting = next((v for v in lineages[0] if all(v in other for other in lineages)), None)
-        if meeting is None or self.weights[meeting].repeated:
+        common = (v for v in lineages[0] if all(v in other for other in lineages))
+        meeting = next((v for v in common if not self.weights[v].repeated), None)
+        if meeting is None:
             return
         axes, split = _common_cut(group)
         pieces = self._affordable(split, group, self.graph.size(meeting))
@@ -257,16 +258,22 @@ class Plan:
     def _holds_examples(self, split: Split) -> bool:
         return split.is_leading() and split.pieces % (self.examples or 1) == 0
 
-    def parameters_that_mix_examples(self) -> set[int]:
-        """Those for which the terms that pair two examples could not be dropped."""
+    def uses_that_mix_examples(self) -> list[Use]:
+        """Those in which the terms that pair two examples could not be dropped."""
 
         def mixes(use: Use) -> bool:
             if use.route == Route.ROWS:
                 return not any(self._holds_examples(split) for split in use.summed.values())
             return use.route == Route.WHOLE
 
-        mixing = [use for use in self.uses.values() if mixes(use) and self.examples != 1]
-        return {part[0].value for use in mixing for part in self.weights[use.weight].parts}
+        return [use for use in self.uses.values() if mixes(use) and self.examples != 1]
+
+    def mixes_examples_after(self, data: list[int]) -> bool:
+        """Whether some value that is made from `data` gets the gradients of several examples."""
+        steps = list(self.graph.steps())
+        rules = [edges(s) if isinstance(s, Link) else (s.inputs, s.outputs) for s in steps]
+        reached = [self.flows[v] for v in closure(data, rules) if v in self.flows]
+        return not all(any(self._holds_examples(split) for split in flow) for flow in reached)
 
 
 def stand_in(graph: Graph, value: int) -> jax.Array:

@@ -50,6 +50,12 @@ class Diagonal(NamedTuple):
             None if self.spread is None else function(self.spread),
         )
 
+    def samples(self, count: int) -> jax.Array:
+        assert self.spread is None
+        if self.deviations is None:
+            return jnp.broadcast_to(self.mean, (count, *self.mean.shape))
+        return self.mean[None] + self.deviations
+
     def total_spread(self) -> jax.Array:
         own = None if self.deviations is None else batch_norm(self.deviations)
         spread = _either(own, self.spread, hypot)

@@ -36,12 +36,14 @@ class Sweep:
         indices: The numbers of the probes that go back together.
         key: What the sources' signs come from. A plan without sources needs none.
         carries_curvature: Whether values other than weights can receive a `Diagonal`.
+        keeps_samples: Whether even large layers give each probe's sample, and not just a spread.
     """
 
     plan: Plan
     indices: jax.Array
     key: jax.Array | None = None
     carries_curvature: bool = False
+    keeps_samples: bool = False
 
     def coins(self) -> jax.Array:
         """A fair coin for each probe, which is the same in every body."""
@@ -216,7 +218,7 @@ class Scope:
         if term.operand is None:
             sums = norms.sum_over(products, [1 + axis for axis in use.summed])
             return Diagonal.of(sums.reshape(len(sums), *use.graph.shape(use.weight)))
-        if use.is_large_layer() and len(products) > 1:
+        if use.is_large_layer() and len(products) > 1 and not self.sweep.keeps_samples:
             return with_spread_of_rows(use, operands, products)
         return Diagonal.of(products).mapped(squared_pull_back(op, operands, use.position))
 

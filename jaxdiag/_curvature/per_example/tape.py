@@ -54,5 +54,6 @@ class Tape:
 
         options = programs.scan_options(op.eqn)
         start, slices = operands[:carried], operands[carried:]
-        last, (stacked, self.carries[op]) = jax.lax.scan(step, start, slices, **options)
+        last, by_step = jax.lax.scan(step, start, slices, **options)
+        stacked, self.carries[op] = by_step
         return last + stacked

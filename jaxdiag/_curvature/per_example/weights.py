@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -78,17 +78,20 @@ class Weight:
     """A value each of whose entries is a multiple of another entry of the parameters, or fixed."""
 
     parts: frozenset[Part]
-    repeated: bool = False  # A scan makes it again from the same entries.
+    repeated: bool = False  # A scan makes it again from the same entries, or a lookup may.
     maker: Op | None = None  # The operation that made it from `parent` alone, in the same graph.
     parent: int | None = None
 
 
 class Weights(dict[int, Weight]):
-    """The weights of a graph, by their numbers."""
+    """The weights of a graph, by their numbers. The results of `lookups` count among them."""
 
-    def __init__(self, graph: Graph, parameters: list[int], active: set[int]) -> None:
+    def __init__(
+        self, graph: Graph, parameters: list[int], active: set[int], lookups: Container[Op] = ()
+    ) -> None:
         super().__init__({v: Weight(frozenset([(Cut(v, ()),)])) for v in parameters if v in active})
         self.active = active
+        self._lookups = lookups
         self._read(graph)
 
     def _read(self, graph: Graph) -> None:
@@ -99,7 +102,7 @@ class Weights(dict[int, Weight]):
                     self[link.target] = Weight(parts, self.is_repeated(link.source, graph))
             for body in op.bodies:
                 self._read(body)
-            if not op.bodies and self._rearranges(graph, op):
+            if op in self._lookups or (not op.bodies and self._rearranges(graph, op)):
                 self._add_results(graph, op)
 
     def is_repeated(self, value: int, graph: Graph) -> bool:
@@ -129,7 +132,7 @@ class Weights(dict[int, Weight]):
     def _add_results(self, graph: Graph, op: Op) -> None:
         inputs = [v for v in op.inputs if v in self.active]
         parts = frozenset().union(*(self[v].parts for v in inputs))
-        repeated = any(self.is_repeated(v, graph) for v in inputs)
+        repeated = op in self._lookups or any(self.is_repeated(v, graph) for v in inputs)
         has_parent = len(inputs) == 1 and graph.homes[inputs[0]] is graph
         origin = (op, inputs[0]) if has_parent else ()
         for number, v in enumerate(op.outputs):

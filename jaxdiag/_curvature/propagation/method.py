@@ -59,15 +59,16 @@ class Propagating(Method):
             return plain
         graph = plan.graph
         point = objective.space.point()
+        keeps_samples = request.reduction is not None
 
         def summarize(indices: jax.Array) -> Moments:
             tape = Tape.record(graph, dict(zip(graph.inputs, point, strict=True)), plan.active)
             seed = Signal(gradient=jnp.ones_like(tape.outputs()[0]))
-            sweep = Sweep(plan, indices, request.key, self._carries_curvature)
-            return passes.moments_of(sweep.run(tape, [seed]), len(indices))
+            sweep = Sweep(plan, indices, request.key, self._carries_curvature, keeps_samples)
+            return passes.moments_of(sweep.run(tape, [seed]), len(indices), request.reduction)
 
         size = request.schedule.batch_size or passes.probes_at_once(
-            plan, request.schedule.share(count)
+            plan, request.schedule.share(count), keeps_samples
         )
         return Average.of_batches(summarize, count, size, request.schedule)
 

@@ -86,7 +86,9 @@ class Sketching(Method):
             jax.sharding.explicit_axes(operator.apply, axes=axes, in_sharding=(specs,)),
             operator.self_adjoint,
         )
-        layout = [whole] if request.summed else shardings
+        layout = (
+            shardings if request.reduction is None else [whole] * len(request.reduction.space.specs)
+        )
         return jax.sharding.auto_axes(
             lambda key: self._moments(inner, dataclasses.replace(request, key=key)),
             axes=axes,
@@ -95,7 +97,10 @@ class Sketching(Method):
 
     def _moments(self, operator: Operator, request: Request) -> tuple[Moments, int]:
         sketch = self._sketch(operator, request)
-        if request.summed:
+        if request.reduction is not None and not request.reduction.is_trace:
+            rows = jax.vmap(lambda row: request.reduce(_leaves(row, operator.space)))
+            return moments.summarize(Samples(rows(sketch.estimates))), sketch.products
+        if request.reduction is not None:
             found = moments.summarize(Samples([sketch.estimates.sum(1)]))
             total = norms.hypot(found.spread[0], sketch.shared_error())
             return found._replace(spread=[total]), sketch.products

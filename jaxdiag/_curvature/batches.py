@@ -1,0 +1,26 @@
+"""What a data loader yields, as a pytree that JAX can take."""
+
+import numbers
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxdiag._vectors.trees import PyTree
+
+
+def as_arrays(batch: Any) -> PyTree:
+    """Any mapping becomes a dict, any tensor an array, and text or another object None."""
+    return jax.tree.map(_leaf, batch)
+
+
+def _leaf(leaf: Any) -> PyTree:
+    if isinstance(leaf, jax.Array):
+        return leaf
+    if isinstance(leaf, Mapping):  # Such as a tokenizer's output, which JAX does not look inside.
+        return as_arrays(dict(leaf))
+    if not (hasattr(leaf, "__array__") or isinstance(leaf, numbers.Number)):
+        return None
+    array = np.asarray(leaf)
+    return None if array.dtype.kind in "OSUMm" else array

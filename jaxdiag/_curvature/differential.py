@@ -1,0 +1,146 @@
+"""The Laplacian and the divergence: traces of a function's Hessians and Jacobian."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxdiag._curvature.hessian import estimate_diagonal
+from jaxdiag._curvature.modes import jacobian_products
+from jaxdiag._curvature.objective import Objective
+from jaxdiag._curvature.traces import Traces
+from jaxdiag._methods.base import Method, Request
+from jaxdiag._sampling.progress import Progress
+from jaxdiag._sampling.schedule import Schedule
+from jaxdiag._statistics.estimate import Estimate
+from jaxdiag._tracing.compiled import compiled
+from jaxdiag._tracing.derivatives import can_be_compiled
+from jaxdiag._tracing.sharding import AxisName, varying_like
+from jaxdiag._vectors import trees
+from jaxdiag._vectors.operator import Operator
+from jaxdiag._vectors.space import Space
+from jaxdiag._vectors.trees import PyTree, Vector
+
+
+def laplacian(
+    f: Callable[..., Any],
+    x: PyTree,
+    key: jax.Array | None = None,
+    *,
+    num_probes: int | None = None,
+    method: Method | None = None,
+    args: tuple[Any, ...] = (),
+    batch_size: int | None = None,
+    axis_name: AxisName = None,
+    progress: Progress | None = None,
+) -> Estimate:
+    """Σᵢ ∂²f/∂xᵢ² for each output of f: exact, or the mean of zᵀ∇²f·z over `num_probes` probes.
+
+    It is for one point. Use `jax.vmap` for many, and `jax.grad` to train through it.
+
+    Args:
+        f: `f(x, *args)` returns any pytree of real or complex arrays, which shapes the result.
+        x: Any pytree of real arrays. To leave a variable out, such as time, pass it in `args`.
+        key: A PRNG key. The exact result needs none.
+        num_probes: How many probes to average. If None, it takes one direction for each entry of
+            `x`, and is exact.
+        method: By default `Rademacher()` with `num_probes`, and `Exact()` without. These, and the
+            other plain probes, serve all outputs at once. The rest take each output in turn.
+        args: Further arguments of `f`, held fixed.
+
+    The other arguments are those of `diagonal`.
+
+    >>> def f(x):
+    ...     return jnp.array([jnp.sum(x**2), x[0] ** 3])
+    >>> jd.laplacian(f, jnp.array([2.0, 5.0])).value.tolist()
+    [4.0, 12.0]
+    """
+    call = Traces.of(f, x, key, num_probes, method, args, Schedule(batch_size, axis_name, progress))
+    point = call.space.point()
+
+    def form(z: Vector) -> Vector:
+        z = varying_like(z, point)
+
+        def slope(at: Vector) -> Vector:
+            return jax.jvp(call.outputs, (at,), (z,))[1]
+
+        return jax.jvp(slope, (point,), (z,))[1]
+
+    def of_real_output(part: Callable[[Vector], jax.Array], request: Request) -> Estimate:
+        objective = Objective.of(lambda at: part(call.outputs(at)), Space.of(point, "x"), "f")
+        return estimate_diagonal(objective, call.method, "auto", request)
+
+    def estimate() -> Estimate:
+        if call.takes_forms and can_be_compiled(lambda: form(point)):
+            return call.by_forms(form, call.image, "laplacian")
+        return call.by_entries(of_real_output, call.image, "laplacian")
+
+    return compiled(estimate)
+
+
+def divergence(
+    f: Callable[..., Any],
+    x: PyTree,
+    key: jax.Array | None = None,
+    *,
+    num_probes: int | None = None,
+    method: Method | None = None,
+    args: tuple[Any, ...] = (),
+    batch_size: int | None = None,
+    axis_name: AxisName = None,
+    progress: Progress | None = None,
+) -> Estimate:
+    """Σᵢ ∂fᵢ/∂xᵢ: exact, or the mean of zᵀ∇f·z over `num_probes` probes.
+
+    `f(x, *args)` is real or complex, and has the shapes of `x`. If it has further leading axes, as
+    a stress tensor does, the result has those. The other arguments are as in `laplacian`.
+
+    >>> float(jd.divergence(lambda x: x**2, jnp.array([2.0, 5.0])).value)
+    14.0
+    """
+    call = Traces.of(f, x, key, num_probes, method, args, Schedule(batch_size, axis_name, progress))
+    space = call.space
+    leading = _leading_axes(call.image, space)
+    dtype = trees.wide_dtype(*(spec.dtype for spec in call.image.specs))
+    result = Space.of(jax.ShapeDtypeStruct(leading, dtype), "divergence")
+
+    def estimate() -> Estimate:
+        _, push, _ = jacobian_products(call.outputs, space, "f")
+
+        def rows(z: Vector) -> Vector:
+            """J·z, with the axes of `x` first."""
+            images = push(varying_like(z, space.point()))
+            return [jnp.moveaxis(y, range(len(leading)), range(-len(leading), 0)) for y in images]
+
+        def form(z: Vector) -> Vector:
+            pairs = zip(z, rows(z), strict=True)
+            sums = [
+                jnp.tensordot(a.astype(dtype), y.astype(dtype), a.ndim, precision="highest")
+                for a, y in pairs
+            ]
+            return [sum(sums[1:], sums[0])]
+
+        def of_real_output(part: Callable[[Vector], jax.Array], request: Request) -> Estimate:
+            def apply(z: Vector) -> Vector:
+                each = jax.vmap(lambda y: part([y.astype(dtype)]))
+                pairs = zip(rows(z), space.shapes, strict=True)
+                return [each(y.reshape(-1, *leading)).reshape(shape) for y, shape in pairs]
+
+            return call.method._estimate(Operator(space, apply), request)
+
+        if call.takes_forms:
+            return call.by_forms(form, result, "divergence")
+        return call.by_entries(of_real_output, result, "divergence")
+
+    return compiled(estimate)
+
+
+def _leading_axes(image: Space, space: Space) -> tuple[int, ...]:
+    leading = image.shapes[0][: max(len(image.shapes[0]) - len(space.shapes[0]), 0)]
+    if image.paths != space.paths or image.shapes != [leading + shape for shape in space.shapes]:
+        raise ValueError(
+            f"`f` must return the structure and shapes of `x`, {space.shapes}, after any leading "
+            f"axes, but returned {image.shapes}. Pass other inputs, such as time, in `args`."
+        )
+    return leading
