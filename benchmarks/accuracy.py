@@ -115,11 +115,26 @@ def judge(runs: jd.Estimate, truth: np.ndarray) -> str:
     """Bias is the RMS of each entry's mean error, less its sampling noise, over the RMS error."""
     error, (low, high) = np.asarray(runs.value) - truth, runs.interval(0.05)
     size = np.mean(error**2)
-    if size < 1e-24 * np.mean(truth**2):
-        return "exact"
-    bias = max(np.mean(error.mean(0) ** 2 - error.var(0, ddof=1) / len(error)) / size, 0) ** 0.5
     covered = np.mean((low <= truth) & (truth <= high))
+    if size < 1e-24 * np.mean(truth**2):
+        return f"exact, {covered:.0%}"
+    bias = max(np.mean(error.mean(0) ** 2 - error.var(0, ddof=1) / len(error)) / size, 0) ** 0.5
     return f"{(np.mean(runs.stderr**2) / size) ** 0.5:.2f}, {covered:.0%}, {bias:.2f}"
+
+
+def stopping(n: int = 1000, runs: int = 20) -> None:
+    A = jnp.asarray(matrices(n)["Eigenvalues i⁻²"], jnp.float32)
+    title = f"A proven stop at rtol = 0.05, eigenvalues i⁻², n = {n}, {runs} keys"
+    header(title, "`fit_probes`", "Products, median", "Most", "Largest error / max Aᵢᵢ")
+    for count in (25, 50, 100):
+
+        def run(key: jax.Array, count: int = count) -> jd.Estimate:
+            options = {"rtol": 0.05, "max_probes": 10**6, "method": jd.LowRank(count)}
+            return jd.adaptive_diagonal(lambda v: A @ v, A[0], key, **options)
+
+        found = jax.lax.map(run, jax.random.split(jax.random.key(0), runs))
+        error = np.abs(found.value - np.diag(A)).max() / np.diag(A).max()
+        row(count, int(np.median(found.num_probes)), found.num_probes.max(), f"{error:.2g}")
 
 
 def plot() -> None:
@@ -160,6 +175,7 @@ def arithmetic(n: int = 100_000) -> None:
 def main() -> None:
     table(500, 40)
     arithmetic()
+    stopping()
     with jax.enable_x64():
         table(1000, 100)
         calibration()

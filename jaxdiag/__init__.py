@@ -11,6 +11,8 @@ from jaxdiag._curvature.propagation.method import CurvaturePropagation
 from jaxdiag._estimators.adaptive import adaptive_diagonal
 from jaxdiag._estimators.as_operator import as_operator
 from jaxdiag._estimators.diagonal import diagonal, trace
+from jaxdiag._estimators.entries import entries
+from jaxdiag._estimators.functions.diagonal import function_diagonal
 from jaxdiag._estimators.gram import gram_diagonal
 from jaxdiag._estimators.spot_check import SpotCheck, spot_check
 from jaxdiag._methods.coloring import Coloring
@@ -60,7 +62,9 @@ __all__ = [
     "diagonal",
     "divergence",
     "empirical_fisher_diagonal",
+    "entries",
     "fisher_diagonal",
+    "function_diagonal",
     "gauss_newton_diagonal",
     "gauss_newton_matvec",
     "gram_diagonal",

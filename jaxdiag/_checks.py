@@ -3,6 +3,9 @@
 import math
 import numbers
 import operator
+import os
+import sys
+import warnings
 from collections.abc import Callable, Collection
 from typing import Any
 
@@ -11,6 +14,17 @@ import jax.numpy as jnp
 import numpy as np
 
 MAX_COUNT = 2**31 - 1  # Samples are numbered in int32.
+
+
+def warn(message: str) -> None:
+    """Warns at the user's own line, so that Python shows it once for each call that earns it."""
+    libraries = tuple(os.path.dirname(path) + os.sep for path in (__file__, jax.__file__))
+    level = 1
+    frame: Any = sys._getframe()
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(libraries):
+        level += 1
+        frame = frame.f_back
+    warnings.warn(message, stacklevel=level)
 
 
 def is_traced(value: object) -> bool:
@@ -74,8 +88,19 @@ def _within(name: str, value: Any, holds: Callable[[float], bool], wanted: str) 
 
 
 def probability(name: str, value: object) -> Any:
-    """A number in (0, 1). Like the three checks below, it lets a traced scalar through."""
+    """A number in (0, 1). Like the checks below, it lets a traced scalar through."""
     return _within(name, value, lambda x: 0 < x < 1, "strictly between 0 and 1")
+
+
+def chance_of_a_miss(delta: object) -> Any:
+    """A `probability`, which users are apt to take for the confidence."""
+    chance = probability("delta", delta)
+    if not is_traced(chance) and chance > 0.5:
+        warn(
+            f"`delta` is the chance of a miss, so {chance:g} asks for {100 * (1 - chance):.3g}% "
+            f"confidence. For {100 * chance:g}%, pass `delta={1 - chance:.3g}`."
+        )
+    return chance
 
 
 def positive(name: str, value: object) -> Any:

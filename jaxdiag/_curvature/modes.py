@@ -9,7 +9,9 @@ from jaxdiag import _checks as checks
 from jaxdiag._curvature.objective import Objective
 from jaxdiag._sampling.schedule import Schedule
 from jaxdiag._sampling.stream import Stream
+from jaxdiag._tracing import programs
 from jaxdiag._tracing.derivatives import first_that_traces
+from jaxdiag._tracing.primitives import Trait
 from jaxdiag._tracing.sharding import varying_like
 from jaxdiag._vectors import trees
 from jaxdiag._vectors.operator import Operator
@@ -81,7 +83,9 @@ def hessian_operator(objective: Objective, mode: str) -> Operator:
     def apply(v: Vector) -> Vector:
         return product([varying_like(x, like) for x, like in zip(v, point, strict=True)])
 
-    return Operator(objective.space, apply, self_adjoint=True)
+    # A custom rule, such as a straight-through one, need not be the gradient of anything.
+    has_rules = programs.contains(objective.function.program, Trait.CUSTOM_RULE)
+    return Operator(objective.space, apply, "likely" if has_rules else "known")
 
 
 Linearized = tuple[Vector, Product, Product]

@@ -95,7 +95,7 @@ class Traces:
             return [trees.widen(y) for y in form(z)]
 
         if not isinstance(method, Probing):
-            Exact()._check(space, request)
+            Exact()._check(space.size, request)
             total = Stream.of(space.unit_vector, wide_form, space.size, request.schedule).sum()
             found = moments.summarize(Samples([y[None] for y in total]))
             return method._result(found, space, request, space.size)

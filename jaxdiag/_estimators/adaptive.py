@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxdiag import _checks as checks
+from jaxdiag._estimators.checked import on_checked
 from jaxdiag._methods.base import Method, Probing, Request, check_method
 from jaxdiag._methods.rademacher import Rademacher
 from jaxdiag._sampling.progress import Progress
@@ -15,8 +16,7 @@ from jaxdiag._sampling.schedule import Schedule
 from jaxdiag._sampling.stream import SHORT_BATCH
 from jaxdiag._statistics.estimate import Estimate
 from jaxdiag._statistics.moments import Moments
-from jaxdiag._tracing.compiled import compiled
-from jaxdiag._tracing.sharding import AxisName, num_devices
+from jaxdiag._tracing.sharding import AxisName
 from jaxdiag._vectors import trees
 from jaxdiag._vectors.operator import Matvec, Operator
 from jaxdiag._vectors.trees import PyTree, Scalar
@@ -56,7 +56,8 @@ def adaptive_diagonal(
         delta: δ.
         max_probes: The most vectors to apply A to.
         norm: "max" or "entrywise".
-        method: `Rademacher` or `NormalizedGaussian`, whose intervals are proven.
+        method: `Rademacher`, `NormalizedGaussian` or `LowRank(fit_probes)`, whose intervals are
+            proven. On a decaying spectrum the last stops far sooner.
 
     The other arguments are those of `diagonal`.
 
@@ -72,20 +73,19 @@ def adaptive_diagonal(
     tolerance = _Tolerance(
         checks.non_negative("rtol", rtol),
         checks.non_negative("atol", atol),
-        checks.probability("delta", delta),
+        checks.chance_of_a_miss(delta),
         checks.choice("norm", norm, ("max", "entrywise")),
     )
     if not (checks.is_traced(rtol) or checks.is_traced(atol)) and rtol == atol == 0:
         raise ValueError("`rtol` and `atol` are both 0. Make one positive, or use `Exact()`.")
-    check_method(method)
-    if not isinstance(method, Probing) or method._law not in ("signs", "normal"):
+    probing = check_method(method)._as_probing()
+    if probing is None or probing._law not in ("signs", "normal"):
         raise ValueError(
             f"`method` is {type(method).__name__}, which has no proven interval to stop on. Use "
-            "`Rademacher()` or `NormalizedGaussian()`, or call `diagonal` with a fixed budget."
+            "`Rademacher()`, `NormalizedGaussian()` or `LowRank(fit_probes=...)`, or call "
+            "`diagonal` with a fixed budget."
         )
-    operator = operator.checked_whole(request.key, axis_name)
-    checkpoints = _checkpoints(max_probes, math.lcm(SHORT_BATCH, num_devices(axis_name)))
-    return compiled(lambda: _run(operator, method, request, tolerance, checkpoints))
+    return on_checked(operator, request, lambda checked: _run(checked, probing, request, tolerance))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -128,14 +128,10 @@ class _Loop(NamedTuple):
     go_on: jax.Array
 
 
-def _run(
-    operator: Operator,
-    method: Probing,
-    request: Request,
-    tolerance: _Tolerance,
-    checkpoints: list[int],
-) -> Estimate:
+def _run(operator: Operator, method: Probing, request: Request, tolerance: _Tolerance) -> Estimate:
     average = method._average(operator, request, _MAX_BATCH)
+    step = math.lcm(SHORT_BATCH, request.schedule.num_devices)
+    checkpoints = _checkpoints(average.stream.count, step)
     edges = jnp.asarray([0, *checkpoints], jnp.int32)
 
     def read(state: Moments) -> Estimate:

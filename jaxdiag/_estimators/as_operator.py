@@ -10,6 +10,7 @@ import scipy.sparse.linalg
 from jax.experimental import sparse
 
 from jaxdiag import _checks as checks
+from jaxdiag._vectors.linalg import dot
 from jaxdiag._vectors.matrices import Matrix, check_square
 from jaxdiag._vectors.operator import Matvec
 from jaxdiag._vectors.trees import PyTree
@@ -20,8 +21,9 @@ def as_operator(A: Matrix) -> tuple[Matvec, PyTree]:
 
     Args:
         A: A dense array, a JAX BCOO or BCSR matrix, a SciPy sparse matrix or `LinearOperator`, or
-            a lineax operator. Sparse matrices stay sparse, and integers become floats. A
-            `LinearOperator` runs on the host, and cannot be differentiated.
+            a lineax operator. Sparse matrices stay sparse, integers become floats, and dense
+            products use the highest precision. A `LinearOperator` runs on the host, and cannot be
+            differentiated.
 
     >>> import scipy.sparse
     >>> A = scipy.sparse.diags_array([1.0, 2.0, 3.0])
@@ -49,8 +51,11 @@ def as_operator(A: Matrix) -> tuple[Matvec, PyTree]:
         A = sparse.BCOO.from_scipy_sparse(scipy.sparse.coo_array(A))
     if isinstance(A, sparse.BCSR):
         A = A.to_bcoo()  # BCSR products cannot be vmapped.
-    matrix = A.astype(like.dtype) if isinstance(A, sparse.BCOO) else jnp.asarray(A, like.dtype)
-    return lambda v: matrix @ v, like
+    if isinstance(A, sparse.BCOO):
+        matrix = A.astype(like.dtype)
+        return lambda v: matrix @ v, like
+    dense = jnp.asarray(A, like.dtype)
+    return lambda v: dot(dense, v), like
 
 
 def _on_host(A: scipy.sparse.linalg.LinearOperator, like: jax.ShapeDtypeStruct) -> Matvec:

@@ -2,12 +2,12 @@
 
 import jax
 
+from jaxdiag._estimators.checked import on_checked
 from jaxdiag._methods.base import Method, Request, check_method
 from jaxdiag._methods.rademacher import Rademacher
 from jaxdiag._sampling.progress import Progress
 from jaxdiag._sampling.schedule import Schedule
 from jaxdiag._statistics.estimate import Estimate
-from jaxdiag._tracing.compiled import compiled
 from jaxdiag._tracing.sharding import AxisName
 from jaxdiag._vectors.operator import Matvec, Operator
 from jaxdiag._vectors.reduction import TRACE, Reduce, Reduction
@@ -83,5 +83,5 @@ def trace(
 
 
 def estimate_of(operator: Operator, method: Method, request: Request) -> Estimate:
-    operator = operator.checked_whole(request.key, request.schedule.axis_name)
-    return compiled(lambda: check_method(method)._estimate(operator, request))
+    check_method(method)
+    return on_checked(operator, request, lambda checked: method._estimate(checked, request))

@@ -16,13 +16,15 @@ from jaxdiag._statistics.estimate import Estimate, hidden, static
 from jaxdiag._statistics.norms import batch_norm, vector_norm
 from jaxdiag._tracing.buffers import zeros_like_result
 from jaxdiag._tracing.compiled import compiled
-from jaxdiag._tracing.sharding import AxisName, with_automatic_axes
+from jaxdiag._tracing.sharding import AxisName
 from jaxdiag._vectors import trees
 from jaxdiag._vectors.operator import Matvec, Operator
+from jaxdiag._vectors.selection import entries_of
 from jaxdiag._vectors.trees import Index, PyTree, Vector
 
 _MAX_ROWS = 32
 _DELTA = 0.05
+_INEXACT = 30  # Rounding units. Sound products of deep networks stay below this.
 
 
 @jax.tree_util.register_dataclass
@@ -83,12 +85,18 @@ class SpotCheck:
 
     def _summary(self) -> list[str]:
         coverage = f"holds {float(self.coverage):.0%} of them" if self._bounded else "is unbounded"
-        return [
+        lines = [
             f"Relative error over {len(self.entries):,} exact entries: "
             f"{float(self.median_error):.2g} for the median, "
             f"{float(self.norm_error):.2g} in the 2-norm.",
             f"The 95% interval {coverage}. The matvec is linear to {float(self.nonlinearity):.1g}.",
         ]
+        if self.nonlinearity > _INEXACT * np.finfo(self.stderr.dtype).eps:
+            lines.append(
+                "That is above rounding, and these entries share its error. Intervals leave it "
+                "out unless they are given `product_error`."
+            )
+        return lines
 
 
 def spot_check(
@@ -130,17 +138,18 @@ def spot_check(
         )
     if np.ndim(estimate.num_probes):
         raise ValueError("`estimate` is a batch of estimates. Use `jax.vmap`, or pick one.")
-    if "(trace)" in estimate._source or "(reduced)" in estimate._source:
+    if estimate._is_sum or "(entries)" in estimate._source:
         raise ValueError(
-            "`estimate` is of a trace or other sum, which has no entries. Pass a diagonal's."
+            "`estimate` is of a trace, another sum, or chosen entries. Pass a diagonal's."
         )
     key = checks.key(key)
     schedule = Schedule(batch_size, axis_name, progress)
     operator = Operator.of(matvec, estimate.value if like is None else like)
-    operator = operator.checked_whole(key, axis_name)
     operator.space.vector(estimate.value, "`estimate.value`")
     count = min(checks.count("num_entries", num_entries), operator.space.size)
-    return compiled(lambda: _check(estimate, operator, key, count, schedule))
+    return compiled(
+        lambda: _check(estimate, operator.checked(key, axis_name), key, count, schedule)
+    )
 
 
 def _check(
@@ -152,7 +161,7 @@ def _check(
     exact = _exact_entries(operator, entries, schedule)
 
     def at_entries(leaves: Vector) -> jax.Array:
-        return _entries_of(leaves, entries)
+        return entries_of(leaves, entries)
 
     value = at_entries(jax.tree.leaves(estimate.value))
     widths = at_entries(estimate._half_widths(_DELTA, simultaneous=False))
@@ -201,28 +210,13 @@ def _shares(sizes: list[int], count: int) -> list[int]:
     return shares
 
 
-def _entries_of(leaves: Vector, entries: jax.Array) -> jax.Array:
-    """Some entries of the flattened leaves, without joining them."""
-
-    def pick(leaves: Vector) -> jax.Array:
-        starts = trees.offsets(leaf.size for leaf in leaves)
-        found = jnp.zeros(entries.shape, trees.wide_dtype(*(leaf.dtype for leaf in leaves)))
-        for start, leaf in zip(starts, leaves, strict=False):
-            if leaf.size:
-                index = jnp.unravel_index(entries - start, leaf.shape)
-                found = jnp.where(entries >= start, leaf[index].astype(found.dtype), found)
-        return found
-
-    return with_automatic_axes(pick, entries, 0)(leaves)
-
-
 def _exact_entries(operator: Operator, entries: jax.Array, schedule: Schedule) -> jax.Array:
     def draw(k: jax.Array) -> tuple[jax.Array, Vector]:
         return k, operator.space.anchor(operator.space.unit_vector(entries[k]))
 
     def measure(drawn: tuple[jax.Array, Vector]) -> jax.Array:
         k, unit_vector = drawn
-        entry = _entries_of(operator.apply(unit_vector), entries[k])
+        entry = entries_of(operator.apply(unit_vector), entries[k])
         return jnp.where(jnp.arange(len(entries), dtype=jnp.int32) == k, entry, 0)
 
     found = Stream.of(draw, measure, len(entries), schedule).sum()

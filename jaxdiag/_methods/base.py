@@ -16,18 +16,20 @@ from jaxdiag._statistics.moments import Moments, Samples
 from jaxdiag._vectors import trees
 from jaxdiag._vectors.operator import Operator
 from jaxdiag._vectors.reduction import Reduction
+from jaxdiag._vectors.selection import Selection
 from jaxdiag._vectors.space import Space
 from jaxdiag._vectors.trees import Index, Vector
 
 
 @dataclasses.dataclass(frozen=True)
 class Request:
-    """One call's arguments. With a `reduction`, its result is wanted in place of the diagonal."""
+    """One call's arguments. A `reduction` or a `selection` is wanted in place of the diagonal."""
 
     key: jax.Array
     num_probes: int | None
     schedule: Schedule
     reduction: Reduction | None = None
+    selection: Selection | None = None
 
     @classmethod
     def of(
@@ -56,6 +58,12 @@ class Request:
                 "pool with `merge(estimate, axis_name=...)`, or shard the operator."
             )
 
+    def paired(self, probe: Vector, image: Vector) -> tuple[Vector, Vector]:
+        """For each wanted entry Aᵢⱼ, entry j of the probe and entry i of its image."""
+        if self.selection is None:
+            return probe, image
+        return [self.selection.in_columns(probe)], [self.selection.in_rows(image)]
+
     def reduce(self, diagonal: Vector) -> Vector:
         return diagonal if self.reduction is None else self.reduction.apply(diagonal)
 
@@ -70,6 +78,10 @@ class Request:
             source = f"{source} ({self.reduction.label})"
             space = self.reduction.space
             roundoff = (max(roundoff),) * len(space.specs)
+        if self.selection is not None:
+            source = f"{source} (entries)"
+            space = self.selection.space
+            roundoff = (max(roundoff),)
         return from_moments(
             found, space, law=law, source=source, roundoff=roundoff, num_probes=num_probes
         )
@@ -87,6 +99,10 @@ class Method(abc.ABC):
     def _law(self) -> Law:
         return "approximate"
 
+    def _as_probing(self) -> "Probing | None":
+        """This method as a stream of independent probes, if it is one."""
+        return None
+
     def _result(
         self, found: Moments, space: Space, request: Request, num_probes: Index | None = None
     ) -> Estimate:
@@ -99,6 +115,9 @@ class Probing(Method):
     @abc.abstractmethod
     def _draw(self, key: jax.Array, index: jax.Array, space: Space) -> Vector: ...
 
+    def _as_probing(self) -> "Probing":
+        return self
+
     def _samples(self, probe: Vector, image: Vector) -> Samples:
         return Samples([trees.times(z.conj(), y) for z, y in zip(probe, image, strict=True)])
 
@@ -107,7 +126,7 @@ class Probing(Method):
             return self._draw(request.key, index, operator.space)
 
         def measure(probe: Vector) -> Samples:
-            samples = self._samples(probe, operator.apply(probe))
+            samples = self._samples(*request.paired(probe, operator.apply(probe)))
             return samples._replace(y=request.reduce(samples.y))
 
         return Average.of(

@@ -127,9 +127,15 @@ class Coloring(Method):
         def draw(index: jax.Array) -> Vector:
             return probes.sign_vector(request.key, index, space)
 
+        def paired(probe: Vector) -> tuple[Vector, Vector]:
+            return request.paired(probe, operator.apply(probe))
+
+        def members(color: jax.Array) -> Vector:
+            return [leaf == color for leaf in classes]
+
         def measure(signs: Vector) -> Samples:
             inner = Schedule(request.schedule.batch_size)
-            diagonal = sweep(operator.apply, space, classes, colors, signs, inner)
+            diagonal = sweep(paired, space, members, colors, signs, inner)
             return Samples(request.reduce(diagonal))
 
         found = Average.of(draw, measure, sweeps, request.schedule.one_at_a_time()).run()

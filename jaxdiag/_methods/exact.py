@@ -2,14 +2,17 @@
 
 import dataclasses
 
+import jax
+import jax.numpy as jnp
+
 from jaxdiag._methods.base import Method, Request
-from jaxdiag._methods.sweep import exact_diagonal
+from jaxdiag._methods.sweep import sweep
 from jaxdiag._statistics import moments
 from jaxdiag._statistics.estimate import Estimate
 from jaxdiag._statistics.intervals import Law
 from jaxdiag._statistics.moments import Samples
 from jaxdiag._vectors.operator import Operator
-from jaxdiag._vectors.space import Space
+from jaxdiag._vectors.trees import Vector
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,17 +33,28 @@ class Exact(Method):
     def _law(self) -> Law:
         return "exact"
 
-    def _check(self, space: Space, request: Request) -> None:
+    def _check(self, count: int, request: Request) -> None:
         request.refuse_axis(self)
-        if request.num_probes is not None and request.num_probes < space.size:
+        if request.num_probes is not None and request.num_probes < count:
             raise ValueError(
-                f"Exact needs {space.size} products, but `num_probes` is {request.num_probes}. "
+                f"Exact needs {count} products, but `num_probes` is {request.num_probes}. "
                 "Leave `num_probes` out, or use `Rademacher()`."
             )
 
     def _estimate(self, operator: Operator, request: Request) -> Estimate:
         space = operator.space
-        self._check(space, request)
-        diagonal = request.reduce(exact_diagonal(operator.apply, space, request.schedule))
-        found = moments.summarize(Samples([leaf[None] for leaf in diagonal]))
-        return self._result(found, space, request, space.size)
+        columns = None if request.selection is None else request.selection.distinct_columns()
+        count = space.size if columns is None else len(columns)
+        self._check(count, request)
+
+        def paired(probe: Vector) -> tuple[Vector, Vector]:
+            return request.paired(probe, operator.apply(probe))
+
+        def members(k: jax.Array) -> Vector:
+            column = k if columns is None else columns[k]
+            return [position == column for position in space.positions()]
+
+        ones = [jnp.float32(1)] * len(space.specs)
+        exact = request.reduce(sweep(paired, space, members, count, ones, request.schedule))
+        found = moments.summarize(Samples([leaf[None] for leaf in exact]))
+        return self._result(found, space, request, count)

@@ -13,27 +13,25 @@ from jaxdiag._vectors.trees import Vector
 
 
 def sweep(
-    apply: Callable[[Vector], Vector],
+    paired: Callable[[Vector], tuple[Vector, Vector]],
     space: Space,
-    classes: Vector,
+    members: Callable[[jax.Array], Vector],
     count: int,
     signs: Vector,
     schedule: Schedule,
 ) -> Vector:
-    """Σ_c z_c∘A·z_c, where z_c is `signs` on the entries of class c and 0 elsewhere."""
+    """Σ_c z_c∘A·z_c, where z_c is `signs` on the entries `members(c)` and 0 elsewhere.
+
+    `paired(z)` gives the entries of z and of A·z that are to be multiplied.
+    """
 
     def draw(c: jax.Array) -> Vector:
-        probe = [jnp.where(k == c, z, 0) for k, z in zip(classes, signs, strict=True)]
+        probe = [jnp.where(inside, z, 0) for inside, z in zip(members(c), signs, strict=True)]
         return space.cast(space.anchor(probe))
 
     def measure(probe: Vector) -> Vector:
         # Selecting, not multiplying, keeps an infinity elsewhere in a column out of other entries.
-        pairs = zip(probe, apply(probe), strict=True)
+        pairs = zip(*paired(probe), strict=True)
         return [jnp.where(z != 0, trees.times(z, y), 0) for z, y in pairs]
 
     return Stream.of(draw, measure, count, schedule).sum()
-
-
-def exact_diagonal(apply: Callable[[Vector], Vector], space: Space, schedule: Schedule) -> Vector:
-    ones = [jnp.float32(1)] * len(space.specs)
-    return sweep(apply, space, space.positions(), space.size, ones, schedule)

@@ -75,7 +75,7 @@ class Sensitivity:
             self.stderr,
             draws,
             jnp.ones_like(draws),
-            checks.probability("delta", delta),
+            checks.chance_of_a_miss(delta),
             simultaneous=simultaneous,
             law="approximate",
             roundoff=roundoff,

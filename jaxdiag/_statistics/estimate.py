@@ -2,19 +2,18 @@
 
 import dataclasses
 import functools
-import warnings
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from jaxdiag import _checks as checks
-from jaxdiag._statistics import moments
-from jaxdiag._statistics.intervals import Law, around, half_widths
+from jaxdiag._statistics import checkpoints, moments
+from jaxdiag._statistics.intervals import PROVEN, Law, around, half_widths, warn_if_simultaneous
 from jaxdiag._statistics.moments import Moments
 from jaxdiag._tracing.sharding import AxisName
 from jaxdiag._vectors.space import Space
-from jaxdiag._vectors.trees import Index, PyTree, Scalar, Vector
+from jaxdiag._vectors.trees import Index, PyTree, Scalar, Vector, scaled
 
 
 def static() -> Any:
@@ -48,29 +47,35 @@ class Estimate:
     converged: jax.Array | None
     _count: jax.Array = hidden()  # Independent samples; an XDiag sample takes two products.
     _weight: PyTree = hidden()  # Σz² of normalized probes, else None.
-    _looks: jax.Array = hidden()  # The number of checkpoints at which the run could have stopped.
+    _looks: jax.Array = hidden()  # At how many points it could have stopped; see `checkpoints`.
     _law: Law = static()
     _source: str = static()
     _roundoff: tuple[float, ...] = static()
 
     @property
     def proven(self) -> bool:
-        """Whether `interval` is a theorem for this estimate. If False, it is approximate."""
-        return self._law in ("signs", "normal", "exact")
+        """Whether `interval` is a theorem, given products that are linear and exact to rounding.
+
+        If False, it is approximate.
+        """
+        return self._law in PROVEN
 
     def interval(
-        self, delta: Scalar = 0.05, *, simultaneous: bool = False
+        self, delta: Scalar = 0.05, *, simultaneous: bool = False, product_error: Scalar = 0.0
     ) -> tuple[PyTree, PyTree]:
         """Bounds `(low, high)` that miss the true value with probability at most `delta`.
 
-        They are proven for diagonals from `Rademacher`, `NormalizedGaussian` and `Exact`. All
-        others get Student's interval, which is approximate; `proven` tells which. Too few probes
-        give infinite bounds, and so does `LocalCurvature`, whose bias is unknown. For
-        complex values, `low` and `high` are corners of a rectangle.
+        They are proven for entries from `Rademacher`, `NormalizedGaussian`, `Coloring`, `Exact`
+        and `LowRank(fit_probes)`. All others get Student's interval, which is approximate;
+        `proven` tells which. Too few probes give infinite bounds, and so does `LocalCurvature`,
+        whose bias is unknown. For complex values, `low` and `high` are corners of a rectangle.
 
         Args:
             delta: The probability of a miss.
             simultaneous: If True, `delta` covers a miss in any entry; if False, each entry's own.
+                It warns unless the interval is proven.
+            product_error: The largest error in any entry of a product A·z, for a `matvec` that is
+                less accurate than its dtype, such as an iterative solver.
 
         >>> A = jnp.array([[2.0, 1.0], [1.0, 3.0]])
         >>> est = jd.diagonal(lambda v: A @ v, 2, jax.random.key(0), num_probes=100)
@@ -78,15 +83,20 @@ class Estimate:
         >>> bool(jnp.all((low < jnp.diag(A)) & (jnp.diag(A) < high))), est.proven
         (True, True)
         """
-        delta = checks.probability("delta", delta)
+        delta = checks.chance_of_a_miss(delta)
+        product_error = checks.non_negative("product_error", product_error)
         if self._law == "biased":
-            warnings.warn(
+            checks.warn(
                 f"{self._source} has a bias that its samples cannot show, so its interval is "
                 "unbounded. `stderr` is the sampling error alone; `spot_check` measures the true "
-                "error.",
-                stacklevel=2,
+                "error."
             )
-        return around(self.value, self._half_widths(delta, simultaneous))
+        elif not self.proven:
+            fix = "For a guarantee, use `Rademacher()` or `LowRank(fit_probes=...)` on a diagonal."
+            warn_if_simultaneous(simultaneous, self.value, self._count, fix)
+        if not checks.is_traced(product_error) and product_error == 0:
+            return around(self.value, self._half_widths(delta, simultaneous))
+        return around(self.value, _widths_for_inexact(self, delta, simultaneous, product_error))
 
     def _half_widths(self, delta: Scalar, simultaneous: bool) -> Vector:
         return half_widths(
@@ -101,11 +111,83 @@ class Estimate:
         )
 
     @property
+    def _is_sum(self) -> bool:
+        return "(trace)" in self._source or "(reduced)" in self._source
+
+    @property
     def _cost(self) -> jax.Array:
         return self.num_probes
 
     def _pool(self, others: tuple["Estimate", ...], axis_name: AxisName) -> "Estimate":
         return _pool((self, *others), axis_name)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Approximated(Estimate):
+    """An estimate for a matrix whose entries are all within `_distance` of the wanted one's.
+
+    It is a class of its own because `Estimate` must keep the leaves that checkpoints hold.
+    """
+
+    _distance: jax.Array = hidden()
+
+    @classmethod
+    def of(cls, estimate: Estimate, distance: jax.Array) -> "Approximated":
+        fields = {
+            field.name: getattr(estimate, field.name) for field in dataclasses.fields(Estimate)
+        }
+        return cls(**fields, _distance=distance)
+
+    def _half_widths(self, delta: Scalar, simultaneous: bool) -> Vector:
+        widths = super()._half_widths(delta, simultaneous)
+        return [width + _for_entries(self._distance, width) for width in widths]
+
+    def _pool(self, others: tuple[Estimate, ...], axis_name: AxisName) -> Estimate:
+        distance = jnp.stack([each._distance for each in (self, *others)]).max()  # type: ignore[attr-defined]
+        if axis_name is not None:
+            distance = jax.lax.pmax(distance, axis_name)
+        return Approximated.of(super()._pool(others, axis_name), distance)
+
+
+def _for_entries(figure: jax.Array, leaf: jax.Array) -> jax.Array:
+    """A figure for each estimate of a batch, ready to broadcast over their entries."""
+    return jnp.expand_dims(figure, range(figure.ndim, leaf.ndim)).astype(leaf.dtype)
+
+
+def _widths_for_inexact(
+    estimate: Estimate, delta: Scalar, simultaneous: bool, product_error: Scalar
+) -> Vector:
+    """Half-widths that hold whatever the errors in the products, up to `product_error` each.
+
+    Such errors form a vector of length at most `product_error`·√N over an entry's N samples. They
+    move its regression's slope by at most that over √Σz², and its residual by at most that.
+    """
+    if estimate._is_sum or isinstance(estimate, Approximated):
+        raise ValueError(
+            f"`product_error` is for entries of the matrix itself, but this is {estimate._source}, "
+            "in which many products' errors add up. For a sum, widen the interval by "
+            "`product_error` times the sizes of its terms' weights: n times, for a trace."
+        )
+    errors, structure = jax.tree.flatten(estimate.stderr)
+    counts = [_for_entries(estimate._count, error) for error in errors]
+    weights = counts if estimate._weight is None else jax.tree.leaves(estimate._weight)
+    shifts = [
+        scaled(jnp.sqrt(count / weight), product_error)
+        for count, weight in zip(counts, weights, strict=True)
+    ]
+    errors = [
+        error + jnp.where(count > 1, shift / jnp.sqrt(count - 1), 0)
+        for error, shift, count in zip(errors, shifts, counts, strict=True)
+    ]
+    noisier = dataclasses.replace(estimate, stderr=jax.tree.unflatten(structure, errors))
+    widths = noisier._half_widths(delta, simultaneous)
+    return [width + shift for width, shift in zip(widths, shifts, strict=True)]
+
+
+def unproven(estimate: Estimate) -> Estimate:
+    """`estimate`, for when an assumption of its theorem is in doubt."""
+    return dataclasses.replace(estimate, _law="approximate") if estimate.proven else estimate
 
 
 def from_moments(
@@ -149,21 +231,18 @@ def _pool(estimates: tuple[Estimate, ...], axis_name: AxisName) -> Estimate:
     first = estimates[0]
     found = moments.merge([_moments(estimate) for estimate in estimates], axis_name)
     num_probes = sum(estimate.num_probes for estimate in estimates)
-    # The pooled size is fixed once every run's stopping point is, so the union bound multiplies.
-    num_checkpoints = jnp.prod(jnp.stack([estimate._looks for estimate in estimates]))
     if axis_name is not None:
         num_probes = jax.lax.psum(num_probes, axis_name)
-        num_checkpoints = jnp.exp(jax.lax.psum(jnp.log(num_checkpoints), axis_name))
     pack = functools.partial(jax.tree.unflatten, jax.tree.structure(first.value))
     return dataclasses.replace(
-        first,
+        first if all(estimate.proven for estimate in estimates) else unproven(first),
         value=pack(found.mean),
         stderr=pack(_stderr(found, first._law)),
         num_probes=jnp.asarray(num_probes),
         converged=None,
         _count=found.count,
         _weight=None if found.weight is None else pack(found.weight),
-        _looks=num_checkpoints,
+        _looks=checkpoints.pooled([estimate._looks for estimate in estimates], axis_name),
     )
 
 

@@ -1,16 +1,26 @@
 """Confidence intervals from standard errors."""
 
 import functools
+import math
 from typing import Literal, TypeAlias
 
 import jax
 import jax.numpy as jnp
 
+from jaxdiag import _checks as checks
+from jaxdiag._statistics import checkpoints
 from jaxdiag._statistics.quantiles import sign_sum_quantile, student_quantile
 from jaxdiag._vectors.trees import PyTree, Scalar, Vector, is_complex
 
-Law: TypeAlias = Literal["signs", "normal", "exact", "sparse", "approximate", "biased"]
+Law: TypeAlias = Literal["signs", "normal", "exact", "sparse", "approximate", "skewed", "biased"]
 """What is known of the errors, which decides the interval."""
+
+PROVEN: tuple[Law, ...] = ("signs", "normal", "exact")
+
+# A quadratic form that one eigenvalue dominates is χ² with one degree of freedom, the most skewed
+# that it can be. Student's 95% interval covers the mean of 20 such samples 89% of the time, and
+# 94% when it is widened by this over their number.
+_SKEW_ALLOWANCE = 8
 
 
 @jax.jit(static_argnames=("simultaneous", "law", "roundoff"))
@@ -37,9 +47,12 @@ def half_widths(
     parts = [2 if is_complex(x) else 1 for x in values]
     all_parts = sum(part * x.size for part, x in zip(parts, values, strict=True))
     dtype = jnp.result_type(float)
-    delta = jnp.asarray(delta / float(all_parts if simultaneous else max(parts)), dtype)
+    shares = math.log(all_parts if simultaneous else max(parts))
+    log_delta = jnp.log(jnp.asarray(delta, dtype)) - shares
     n = count.astype(dtype)
-    factor = _critical_value(law, delta / num_checkpoints.astype(dtype), n)
+    factor = _critical_value(
+        law, log_delta - checkpoints.logarithm(num_checkpoints).astype(dtype), n
+    )
     unbounded = jnp.isinf(factor)
 
     def width(value: jax.Array, error: jax.Array, eps: float) -> jax.Array:
@@ -52,15 +65,26 @@ def half_widths(
     return [width(*leaf) for leaf in leaves]
 
 
-def _critical_value(law: Law, delta: jax.Array, n: jax.Array) -> jax.Array:
+def _critical_value(law: Law, log_delta: jax.Array, n: jax.Array) -> jax.Array:
     """The multiple of its standard error that a mean of n samples misses by with probability δ."""
     if law == "biased":
         return jnp.full_like(n, jnp.inf)
+    if law == "skewed":
+        return student_quantile(log_delta, n - 1) * (1 + _SKEW_ALLOWANCE / n)
     if law != "signs":
-        return student_quantile(delta, n - 1)
+        return student_quantile(log_delta, n - 1)
     # The samples' errors e are symmetric about 0, so |Σe| ≤ q·‖e‖; solve that for the mean.
-    q = sign_sum_quantile(delta)
+    q = sign_sum_quantile(log_delta)
     return jnp.where(n > q * q, q * jnp.sqrt((n - 1) / jnp.abs(n - q * q)), jnp.inf)
+
+
+def warn_if_simultaneous(simultaneous: bool, value: PyTree, count: jax.Array, fix: str) -> None:
+    """For an interval that is not proven."""
+    if simultaneous and sum(jnp.size(x) for x in jax.tree.leaves(value)) > jnp.size(count):
+        checks.warn(
+            "This interval is approximate, and `simultaneous=True` leans on its far tails, so some "
+            f"entry can miss much more often than `delta`. {fix}"
+        )
 
 
 def around(value: PyTree, widths: Vector) -> tuple[PyTree, PyTree]:

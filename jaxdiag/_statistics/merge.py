@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from jaxdiag import _checks as checks
 from jaxdiag._statistics.estimate import Estimate
 from jaxdiag._statistics.weighted import Kind, weighted_mean
-from jaxdiag._tracing.sharding import AxisName, num_devices
+from jaxdiag._tracing.sharding import AxisName, device_index, num_devices, numbered, varying_axes
 from jaxdiag._vectors.trees import PyTree, Scalar
 
 
@@ -21,6 +21,9 @@ class Poolable(Protocol):
 
     @property
     def value(self) -> PyTree: ...
+
+    @property
+    def stderr(self) -> PyTree: ...
 
     @property
     def _source(self) -> str:
@@ -77,6 +80,12 @@ def merge(
         pooled = sum(int(jnp.max(count)) for count in counts)
         if pooled > checks.MAX_COUNT:
             raise ValueError(f"`merge` can pool {checks.MAX_COUNT:,} samples, got {pooled:,}.")
+    if _repeats_a_run(estimates) or _same_on_every_device(estimates, axis_name):
+        checks.warn(
+            "`merge` was given the same run more than once. Repeats add no information, so the "
+            "pooled error is too small and nothing is proven. Give each run its own key, from "
+            "`jax.random.split` or `jax.random.fold_in`."
+        )
     if weights is not None:
         return weighted_mean(
             estimates, _checked_weights(weights, len(estimates), axis_name), axis_name
@@ -91,6 +100,42 @@ def _pool(estimates: tuple[Result, ...], axis_name: AxisName) -> Result:
     if jnp.ndim(estimates[0]._cost):  # A result of vmap holds one estimate per index.
         return jax.vmap(lambda each: _pool(each, axis_name))(estimates)
     return estimates[0]._pool(estimates[1:], axis_name)
+
+
+def _is_random(result: Poolable) -> bool:
+    return not (isinstance(result, Estimate) and result._law == "exact")
+
+
+def _repeats_a_run(results: Sequence[Poolable]) -> bool:
+    """Traced runs can be told only by their identity, and others by their numbers."""
+    random = [result for result in results if _is_random(result)]
+    if len(random) < 2:
+        return False
+    summaries = [_summary(result.value, result.stderr) for result in random]
+    if any(checks.is_traced(summary) for summary in summaries):
+        marks: list[object] = [id(jax.tree.leaves(result.value)[0]) for result in random]
+    else:
+        # Runs with no spread agree because they are exact.
+        rows = [np.asarray(summary) for summary in summaries]
+        marks = [row.tobytes() for row in rows if row[:, 1].any() and not np.isnan(row).any()]
+    return len(set(marks)) < len(marks)
+
+
+@jax.jit
+def _summary(value: PyTree, stderr: PyTree) -> jax.Array:
+    """Two sums for each leaf, in which the entries' order counts."""
+
+    def weighted_sum(x: jax.Array) -> jax.Array:
+        x = jax.lax.stop_gradient(x).real.astype(float)
+        return jnp.sum(x * (2 + jnp.sin(numbered(x.shape, x.dtype))))
+
+    pairs = zip(jax.tree.leaves(value), jax.tree.leaves(stderr), strict=True)
+    return jnp.stack([jnp.stack([weighted_sum(x), weighted_sum(error)]) for x, error in pairs])
+
+
+def _same_on_every_device(results: Sequence[Poolable], axis_name: AxisName) -> bool:
+    axes = varying_axes(device_index(axis_name))  # Empty if JAX does not track what varies.
+    return any(_is_random(result) and axes - varying_axes(result.value) for result in results)
 
 
 def _checked_weights(weights: Any, count: int, axis_name: AxisName) -> jax.Array:

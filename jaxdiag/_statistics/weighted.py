@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxdiag._statistics import moments, norms
-from jaxdiag._statistics.estimate import Estimate
+from jaxdiag._statistics.estimate import Approximated, Estimate
 from jaxdiag._statistics.intervals import Law
 from jaxdiag._statistics.moments import Moments
 from jaxdiag._tracing.sharding import AxisName
@@ -59,6 +59,7 @@ class _Totals(NamedTuple):
     squares: jax.Array  # Σw²
     without_error: jax.Array  # How many parts have no error of their own.
     num_probes: jax.Array
+    distance: jax.Array | None  # Σ w·distance, for parts that are `Approximated`.
 
 
 class WeightedSum(NamedTuple):
@@ -89,7 +90,10 @@ class WeightedSum(NamedTuple):
         )
         freedom = jnp.maximum(estimate._count - 1, 1).astype(weight.dtype)
         without_error = (counts & ~has_error).astype(jnp.int32)
-        totals = _Totals(weight, weight**2, without_error, estimate.num_probes)
+        distance = None
+        if isinstance(estimate, Approximated):
+            distance = jnp.where(counts, scaled(estimate._distance, weight), 0)
+        totals = _Totals(weight, weight**2, without_error, estimate.num_probes, distance)
         return cls(between, errors, weight**2 / jnp.sqrt(freedom), totals)
 
     def plus(self, other: "WeightedSum") -> "WeightedSum":
@@ -111,7 +115,7 @@ class WeightedSum(NamedTuple):
         )
 
     def mean(self, structure: jax.tree_util.PyTreeDef, kind: Kind) -> Estimate:
-        total, squares, without_error, num_probes = self.totals
+        total, squares, without_error, num_probes, distance = self.totals
         effective = total**2 / squares
         from_parts = without_error == 0
         spread_is_known = (self.between.count > 1) & (effective > 1)
@@ -131,7 +135,7 @@ class WeightedSum(NamedTuple):
         def pack(vector: Vector) -> PyTree:
             return jax.tree.unflatten(structure, vector)
 
-        return Estimate(
+        mean = Estimate(
             value=pack(values),
             stderr=pack([stderr(*leaf) for leaf in leaves]),
             num_probes=num_probes,
@@ -143,6 +147,7 @@ class WeightedSum(NamedTuple):
             _source=kind.source,
             _roundoff=kind.roundoff,
         )
+        return mean if distance is None else Approximated.of(mean, scaled(distance, 1 / total))
 
 
 def _hypot(a: jax.Array, b: jax.Array) -> jax.Array:

@@ -67,7 +67,7 @@ _TABLE = {
     Trait.ENTRYWISE: """
         acos acosh and asin asinh atan atan2 atanh cbrt complex conj cos cosh digamma div eq erf
         erf_inv erfc exp exp2 expm1 ge gt imag integer_pow is_finite le lgamma log log1p logistic lt
-        ne not or pow real rem rsqrt sin sinh sqrt square tan tanh""",
+        ne not one_minus_square or pow real rem rsqrt sin sinh sqrt square tan tanh""",
     Trait.ENTRYWISE | Trait.NO_DERIVATIVE: "ceil floor round sign stop_gradient",
     Trait.CUMULATIVE: "cumlogsumexp cumprod",
     Trait.CALL: "closed_call eval_jaxpr jit",

@@ -1,19 +1,12 @@
 """Functions that exchange data between the devices of a `shard_map`."""
 
-from collections.abc import Callable
-from typing import TypeVar
-
 import jax
-import jax.numpy as jnp
 from jax.extend import core
 
 from jaxdiag._tracing import primitives, programs
 from jaxdiag._tracing.primitives import Trait
-from jaxdiag._tracing.sharding import AxisName, device_index, varying_axes, varying_like
+from jaxdiag._tracing.sharding import AxisName, varying_axes
 from jaxdiag._vectors.space import Space
-from jaxdiag._vectors.trees import Vector
-
-Result = TypeVar("Result")
 
 
 def _named(axes: AxisName) -> set[AxisName]:
@@ -51,24 +44,3 @@ def check_whole(
             "output or the probes differ between devices. Make this call outside "
             f"`jax.shard_map`, on sharded arrays; `{name}` may use `shard_map` itself."
         )
-
-
-def checked_whole(
-    name: str,
-    function: Callable[[Vector], Result],
-    space: Space,
-    key: jax.Array,
-    axis_name: AxisName,
-) -> Callable[[Vector], Result]:
-    """`function`, once it has passed `check_whole`. Probes reuse the trace that was checked."""
-    if not jax.sharding.get_abstract_mesh().manual_axes:
-        return function
-    zeros = space.cast([jnp.zeros(shape) for shape in space.shapes])
-    once = programs.traced(function, varying_like(zeros, [key, device_index(axis_name)]))
-    check_whole(name, once.program, space, key, axis_name)
-
-    def call(vector: Vector) -> Result:
-        same_types = [jax.typeof(x) for x in vector] == list(once.program.in_avals)
-        return once(vector) if same_types else function(vector)
-
-    return call

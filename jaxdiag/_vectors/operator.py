@@ -4,16 +4,19 @@ import contextlib
 import dataclasses
 import numbers
 from collections.abc import Callable, Iterator
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxdiag import _checks as checks
-from jaxdiag._tracing.sharding import AxisName
-from jaxdiag._vectors.collectives import checked_whole
+from jaxdiag._tracing.homogeneity import is_plainly_nonlinear
+from jaxdiag._tracing.programs import traced
+from jaxdiag._tracing.sharding import AxisName, device_index, varying_like
+from jaxdiag._vectors.collectives import check_whole
 from jaxdiag._vectors.space import Space
-from jaxdiag._vectors.trees import PyTree, Vector
+from jaxdiag._vectors.trees import PyTree, Vector, is_complex, wide_dtype
 
 Matvec = Callable[[PyTree], PyTree]
 
@@ -28,7 +31,8 @@ _HOST_MATVEC = (
 class Operator:
     space: Space
     apply: Callable[[Vector], Vector]
-    self_adjoint: bool = False
+    symmetry: Literal["known", "likely", "unknown"] = "unknown"  # Whether A = Aᴴ.
+    nonlinear: bool = False  # Whether `checked` found it so.
 
     @classmethod
     def of(cls, matvec: Matvec, like: PyTree) -> "Operator":
@@ -47,10 +51,26 @@ class Operator:
 
         return cls(space, apply)
 
-    def checked_whole(self, key: jax.Array, axis_name: AxisName) -> "Operator":
-        """This operator, unless it spans the devices of a `shard_map` in a way that biases it."""
-        apply = checked_whole("matvec", self.apply, self.space, key, axis_name)
-        return dataclasses.replace(self, apply=apply)
+    def checked(self, key: jax.Array, axis_name: AxisName) -> "Operator":
+        """This operator, once its program has been read. Probes reuse the trace that was read."""
+        zeros = self.space.cast([jnp.zeros(shape) for shape in self.space.shapes])
+        once = traced(self.apply, varying_like(zeros, [key, device_index(axis_name)]))
+        check_whole("matvec", once.program, self.space, key, axis_name)
+
+        def apply(vector: Vector) -> Vector:
+            same_types = [jax.typeof(x) for x in vector] == list(once.program.in_avals)
+            return once(vector) if same_types else self.apply(vector)
+
+        return dataclasses.replace(self, apply=apply, nonlinear=is_plainly_nonlinear(once.program))
+
+    def over_one_field(self, probe: Vector) -> "Operator":
+        """The operator on complex vectors if any of its images is complex."""
+        apply = traced(self.apply, probe)
+        complex_image = any(is_complex(y) for y in apply.output)
+        if not complex_image or all(is_complex(spec) for spec in self.space.specs):
+            return dataclasses.replace(self, apply=apply)
+        specs = [s.update(dtype=wide_dtype(s.dtype, jnp.complex64)) for s in self.space.specs]
+        return dataclasses.replace(self, space=dataclasses.replace(self.space, specs=specs))
 
 
 def space_like(like: PyTree) -> Space:

@@ -144,7 +144,7 @@ class Space:
         pairs = zip(self.place(vector), self.active, strict=True)
         return [anchored(x, self.leaves[i]) for x, i in pairs]
 
-    def generate(self, make: Callable[..., Vector], *args: jax.Array) -> Vector:
+    def generate(self, make: Callable[..., Vector], *args: PyTree) -> Vector:
         """`make(*args)`, of which each device computes only its own part."""
         if shardings := self.shardings:
             axes = shardings[0].mesh.explicit_axes

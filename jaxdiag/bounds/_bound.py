@@ -88,7 +88,7 @@ def _eps(eps: float) -> float:
 
 
 def _delta(delta: float) -> float:
-    return checks.probability("delta", checks.real("delta", delta))
+    return checks.chance_of_a_miss(checks.real("delta", delta))
 
 
 def _count(count: float) -> float:

@@ -35,6 +35,12 @@ def matvec(v):
     return jax.tree.map(lambda x: 2 * x + x.mean(), v)
 
 
+def coupled(v):
+    """The identity plus a clear part of rank one, which spans the leaves."""
+    along = sum(x.sum() for x in v.values()) / 20
+    return jax.tree.map(lambda x: x + along, v)
+
+
 def model(p, x):
     explicit = any(jax.typeof(p["v"]).sharding.spec)
     whole = P(*[None] * x.ndim) if explicit else None
@@ -67,6 +73,11 @@ CASES = {
     "XDiag": (VECTOR, probing(jd.XDiag())),
     # A clear low-rank part, since rounding could tip a close choice between two fits.
     "LowRank": (VECTOR, probing(jd.LowRank(), lambda v: {"a": v["a"] + v["a"].sum() / 20})),
+    "streamed LowRank": (TREE, probing(jd.LowRank(4), coupled)),
+    "function": (
+        TREE,
+        lambda v: jd.function_diagonal(jnp.log, matvec, v, KEY, num_probes=8, batch_size=2),
+    ),
     "Exact": (
         {"a": (normal(256), P("x"))},
         lambda v: jd.diagonal(matvec, v, KEY, method=jd.Exact()),
@@ -112,7 +123,7 @@ def test_the_sharding_is_kept_and_the_answer_is_the_same(name):
             program = jax.jit(run).lower(like).compile()
             result = program(like)
         # LowRank solves with sums of 8,192 terms, which devices add in another order.
-        assert_close(fields(result), fields(alone(whole)), 2e-3 if name == "LowRank" else 2e-4)
+        assert_close(fields(result), fields(alone(whole)), 2e-3 if "LowRank" in name else 2e-4)
         assert_sharded_like(result, like)
         assert [move for move in MOVES_DATA if move in program.as_text()] == []
         held, held_alone = (p.memory_analysis().temp_size_in_bytes for p in (program, alone))
@@ -128,7 +139,8 @@ def test_bare_calls_shapes_merges_and_intervals(kind):
     }
     with jax.set_mesh(mesh):
         first, second = (probing(jd.Rademacher())(each) for each in (like, shapes))
-        pooled = jd.merge(first, second)
+        with pytest.warns(UserWarning, match="same run"):
+            pooled = jd.merge(first, second)
         for result in (first, second, pooled, pooled.interval()[0], probing(jd.XDiag())(like)):
             assert_sharded_like(result, like)
 
@@ -159,6 +171,19 @@ def test_gauss_newton_leaves_each_devices_examples_where_they_are(kind, batch_si
         found = program(batch)
     assert_close(found, run({"x": xs}), 2e-4)
     assert [move for move in MOVES_DATA if move in program.as_text()] == []
+
+
+@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+@slow
+def test_chosen_entries_of_sharded_leaves(kind):
+    def run(like):
+        options = {"num_probes": 8, "method": jd.LowRank(4)}
+        return jd.entries(coupled, like, KEY, [0, 9000, -1], [8200, 5, -1], **options).value
+
+    mesh, like = placed(TREE, kind)
+    with jax.set_mesh(mesh):
+        found = run(like)
+    assert_close(found, run({k: x for k, (x, _) in TREE.items()}), 2e-3)
 
 
 @slow

@@ -5,7 +5,17 @@ import pytest
 
 import jaxdiag as jd
 from jaxdiag._methods.low_rank import nystrom
-from tests.helpers import KEY, assert_close, assert_mean, keys, matvec_of, slow, sweep
+from jaxdiag._methods.low_rank.rows import Rows
+from tests.helpers import (
+    KEY,
+    assert_close,
+    assert_mean,
+    assert_within_errors,
+    keys,
+    matvec_of,
+    slow,
+    sweep,
+)
 
 RNG = np.random.default_rng(0)
 both = pytest.mark.parametrize("method", [jd.XDiag(), jd.LowRank()], ids=["XDiag", "LowRank"])
@@ -50,10 +60,11 @@ def test_each_nystrom_approximation_leaves_its_probe_out(field, x64):
     A = spectrum((-0.6) ** np.arange(20)) + 0.01 * normal(20, 20, field=field)
     probes = probes_of(20, 6).astype(field)
     Y = A @ probes.T
-    fit = jax.jit(nystrom.fit)(probes, Y.T)
+    fit = jax.jit(nystrom.fit)(Rows([probes]), Rows([Y.T]))
     H = (probes @ Y + (probes @ Y).conj().T) / 2
     shift = 1 / complex(*np.real(fit.gains[:, 0])) - np.linalg.eigvalsh(H)[0]
-    for i, (fitted, probed) in enumerate(zip(*fit.split(probes, Y.T), strict=True)):
+    parts = [part.leaves[0] for part in fit.split(Rows([probes]), Rows([Y.T]))]
+    for i, (fitted, probed) in enumerate(zip(*parts, strict=True)):
         others = np.delete(np.arange(6), i)
         K = np.linalg.inv(H[np.ix_(others, others)] + shift * np.eye(5))
         M = Y[:, others] @ (K + K.conj().T) @ Y[:, others].conj().T / 2
@@ -126,7 +137,7 @@ def test_the_traces_error_counts_the_correlation_between_estimates(method, field
     assert 0.7 < np.mean(runs.stderr**2) ** 0.5 / error < 1.4
 
 
-@both
+@pytest.mark.parametrize("method", [jd.XDiag(), jd.LowRank(), jd.LowRank(5)], ids=repr)
 @slow
 def test_gradients_are_unbiased_and_follow_the_scale(method):
     A, change = np.float32(np.eye(30) + spectrum(9 * 0.3 ** np.arange(30))), normal(30, 30)
@@ -175,3 +186,76 @@ def test_xdiag_is_exact_to_rounding_on_graded_rank_one(rate, x64):
     x = rate ** np.arange(300.0)
     estimate = jd.diagonal(lambda v: x * (x @ v), 300, KEY, num_probes=60, method=jd.XDiag())
     assert_close(estimate.value, x * x, 1e-13)
+
+
+HARD = {  # Each defeats a different shortcut in the standard error.
+    "identity plus ones": np.eye(200) + 0.05,
+    "two levels": spectrum(np.where(INDEX <= 30, 1, 1e-3)),
+    "slow decay": spectrum(-1 / INDEX),
+    "fast decay": spectrum((-0.8) ** INDEX),
+    "diagonal plus rank 10": np.diag(RNG.uniform(0.1, 10, 200)) + spectrum(300.0 * (INDEX <= 10)),
+}
+
+
+@jax.jit(static_argnums=(1, 2))
+def intervals(A, method, what):
+    def run(key):
+        options = {"num_probes": 40, "method": method}
+        if what == "trace":
+            return jd.trace(matvec_of(A), 200, key, **options).interval()
+        reduce = halves if what == "halves" else None
+        return jd.diagonal(matvec_of(A), 200, key, reduce=reduce, **options).interval()
+
+    return jax.lax.map(run, keys(200))
+
+
+def halves(diagonal):
+    return diagonal.reshape(2, -1).sum(1)
+
+
+@both
+@pytest.mark.parametrize("what", ["entries", "trace", "halves"])
+@slow
+def test_95_percent_intervals_cover_at_least_90(method, what, x64):
+    for name, A in HARD.items():
+        exact = {"entries": np.diag(A), "trace": np.trace(A), "halves": halves(np.diag(A))}[what]
+        low, high = intervals(A, method, what)
+        assert np.mean((low <= exact) & (exact <= high)) >= 0.9, name
+
+
+@slow
+def test_more_products_never_leave_more_error(x64):
+    index = np.arange(600)
+    A = np.diag(RNG.uniform(0.1, 10, 600)) + spectrum(300.0 * (index < 10))
+    for count in (50, 100, 200):
+        found = jd.diagonal(matvec_of(A), 600, KEY, num_probes=count, method=jd.LowRank())
+        assert_close(found.value, np.diag(A), 1e-13)
+
+
+def test_xdiag_transposes_a_hessian_that_a_custom_rule_makes_asymmetric():
+    @jax.custom_vjp
+    def straight_through(x):
+        return jnp.tanh(x)
+
+    straight_through.defvjp(lambda x: (jnp.tanh(x), None), lambda _, cotangent: (cotangent,))
+    left, right = np.float32(normal(30, 30) / 5), np.float32(normal(2, 30))
+
+    def loss(x):
+        return jnp.sum((right @ straight_through(left @ x)) ** 2)
+
+    x = jnp.asarray(normal(30), jnp.float32)
+    H = np.asarray(jax.jacrev(jax.grad(loss))(x))
+    assert np.abs(H - H.T).max() > 0.1 * np.abs(H).max()
+    found = jd.hessian_diagonal(loss, x, KEY, num_probes=10, method=jd.XDiag())
+    assert_close(found.value, np.diag(H), 1e-4)
+
+
+@slow
+def test_a_false_promise_of_symmetry_costs_variance_but_adds_no_bias():
+    A = np.float32(np.outer(normal(30), normal(30)))
+    method = jd.XDiag(symmetric=True)
+    runs = jax.vmap(lambda key: jd.diagonal(matvec_of(A), 30, key, num_probes=12, method=method))(
+        keys(1000)
+    )
+    assert_mean(runs.value, np.diag(A))
+    assert_within_errors(jax.tree.map(lambda x: x[0], runs), np.diag(A), sigmas=8)

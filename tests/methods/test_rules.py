@@ -47,6 +47,7 @@ class Case:
     variance: Callable | None  # Of each entry, in closed form.
     probes: int = PROBES
     streams: bool = True
+    fits: bool = False
     trace_bias: float = 0  # In standard deviations.
 
     def run(self, matvec, like=SIZE, key=KEY, verb=jd.diagonal, **options):
@@ -61,8 +62,9 @@ CASES = {
     "Custom": Case(jd.CustomProbes(uniform), independent(9 / 5)),
     "Exact": Case(jd.Exact(), lambda A: np.zeros(len(A)), probes=SIZE),
     "Coloring": Case(jd.Coloring(COLORS), lambda A: off_diagonal_squares(A * SAME_COLOR) / 4),
-    "XDiag": Case(jd.XDiag(), None, streams=False),
-    "LowRank": Case(jd.LowRank(), None, streams=False, trace_bias=0.2),
+    "XDiag": Case(jd.XDiag(), None, streams=False, fits=True),
+    "LowRank": Case(jd.LowRank(), None, streams=False, fits=True, trace_bias=0.2),
+    "Streamed": Case(jd.LowRank(fit_probes=5), None, fits=True),
 }
 
 pytestmark = pytest.mark.usefixtures("strict")
@@ -159,7 +161,7 @@ def test_bare_calls_compile_once_and_are_never_stale(case, caplog):
 
 
 def test_gradient_matches_a_difference(case, x64):
-    if not case.streams:
+    if case.fits:
         pytest.skip("The low-rank methods hold their fit fixed; test_low_rank.py checks that.")
 
     def objective(t):

@@ -63,7 +63,7 @@ def test_widths_follow_their_formulas_under_jit():
 def test_student_quantiles_match_scipy():
     for delta in (0.9, 0.05, 1e-16):
         freedom = np.array([1, 2, 7, 100, 10**7])
-        found = jax.vmap(student_quantile, (None, 0))(jnp.float32(delta), freedom)
+        found = jax.vmap(student_quantile, (None, 0))(jnp.log(delta), freedom)
         np.testing.assert_allclose(found, scipy.stats.t.isf(delta / 2, freedom), 2e-4)
 
 

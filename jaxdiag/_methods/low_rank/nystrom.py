@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxdiag._methods.low_rank.rows import Rows
 from jaxdiag._tracing.sharding import varying_like
 from jaxdiag._vectors import trees
 from jaxdiag._vectors.linalg import dot, factorized
@@ -31,24 +32,33 @@ class Nystrom(NamedTuple):
     gains: jax.Array  # The real and imaginary parts of 1/(h + μ), for each eigenvalue h.
     pivots: jax.Array  # Those of 1/Kᵢᵢ, where K = (H + μ)⁻¹.
     residuals: jax.Array  # (A − Mᵢ)ωᵢ.
+    shift: jax.Array  # The log of μ's size, and its angle.
 
     @classmethod
-    def zero(cls, y: jax.Array) -> "Nystrom":
+    def zero(cls, y: Rows) -> "Nystrom":
         identity = jnp.eye(len(y), dtype=y.dtype)
         nothing = jnp.zeros((2, len(y)), y.dtype)
-        return cls(identity, nothing, nothing, identity)
+        return cls(identity, nothing, nothing, identity, jnp.zeros(2, trees.real_dtype(y.dtype)))
 
-    def split(self, signs: jax.Array, y: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def split(self, signs: Rows, y: Rows) -> tuple[Rows, Rows]:
         """diag(Mᵢ) and ωᵢ∘(A − Mᵢ)ωᵢ. To autodiff both are linear in y: gradients are unbiased."""
-        w = dot(self.basis.T, y)
+        w = y.mixed(self.basis.T)
         # Without probe i, M loses the real part of YKeᵢ·eᵢᵀKYᴴ/Kᵢᵢ. Row i of p + iq is YKeᵢ.
-        p, q = (dot(self.basis.conj() * gain[None], w) for gain in self.gains)
+        p, q = (w.mixed(self.basis.conj() * gain[None]) for gain in self.gains)
         w_bar, p_bar, q_bar = (jax.lax.stop_gradient(x).conj() for x in (w, p, q))
-        alpha, beta = self.pivots[:, :, None]
-        left_out = alpha * (p * p_bar - q * q_bar) - beta * (p * q_bar + q * p_bar)
-        return dot(self.gains[:1], w * w_bar) - left_out, signs * dot(self.residuals, w)
+        alpha, beta = self.pivots
+        left_out = (p * p_bar - q * q_bar).scaled(alpha) - (p * q_bar + q * p_bar).scaled(beta)
+        return (w * w_bar).mixed(self.gains[:1]) - left_out, signs * w.mixed(self.residuals)
 
-    def influences(self, y: jax.Array) -> jax.Array:
+    def unexplained(self, signs: Rows) -> Rows:
+        """The share of a change in Aₖₖ that the mean of ωᵢ∘(A − Mᵢ)ωᵢ shows, for each k.
+
+        It is about 1. By chance, the other probes' signs predict some of probe i's, and Mᵢ then
+        takes the change for its own.
+        """
+        return (signs * signs.mixed(dot(self.residuals, self.basis.T))).mean()
+
+    def influences(self, y: Rows) -> jax.Array:
         """Entry [i, j] is tr(N) − ωᵢᵀNωᵢ, for the rank-one part N of Mᵢ that probe j supplies.
 
         Taking probe i out turns K into K′ = K − KeᵢeᵢᵀK/Kᵢᵢ. Taking j out of that in the same way
@@ -60,10 +70,10 @@ class Nystrom(NamedTuple):
 
         The last holds because ωᵢᵀY is row i of H, and eᵢᵀHK′eⱼ = −a.
         """
-        w = dot(self.basis.T, y)
+        w = y.mixed(self.basis.T)
         basis = _complex(self.basis)
         gain = (_complex(self.gains[0]) + 1j * _complex(self.gains[1]))[None]
-        gram = _complex(dot(w.conj(), w.T))  # YᴴY, in the eigenbasis.
+        gram = _complex(w.conj().inner(w))  # YᴴY, in the eigenbasis.
         k = dot(basis * gain, basis.conj().T)
         t = dot(dot(basis * gain, gram * gain), basis.conj().T)
         k_ii = jnp.diag(k)[:, None]
@@ -73,6 +83,32 @@ class Nystrom(NamedTuple):
         pivot = k_ii.T - b * k
         trace = t_ii.T - a * t.T - b * t + a * b * t_ii
         return ((trace - a * b) / pivot).real
+
+    def influences_on_entries(self, signs: jax.Array, y: jax.Array, step: int) -> jax.Array:
+        """Row i is diag(N) − ωᵢ∘Nωᵢ, for the N of `influences` and j = i + `step`.
+
+        There K′ⱼⱼ·N = (YKeⱼ − a·YKeᵢ)(eⱼᵀKYᴴ − b·eᵢᵀKYᴴ), whose second factor takes ωᵢ to −b.
+        """
+
+        def of_j(rows: jax.Array) -> jax.Array:
+            return jnp.roll(rows, -step, 0)
+
+        basis = _complex(self.basis)
+        gain = (_complex(self.gains[0]) + 1j * _complex(self.gains[1]))[None]
+        k_ii = (basis * gain * basis.conj()).sum(1, keepdims=True)
+        k_ij = (basis * gain * of_j(basis).conj()).sum(1, keepdims=True)
+        b = (of_j(basis) * gain * basis.conj()).sum(1, keepdims=True) / k_ii
+        w = dot(self.basis.T, y)
+        p, q = (_complex(dot(self.basis.conj() * part[None], w)) for part in self.gains)
+        left, right = p + 1j * q, p.conj() + 1j * q.conj()
+        second = of_j(right) - b * right + b * _complex(signs)
+        change = (of_j(left) - k_ij / k_ii * left) * second / (of_j(k_ii) - b * k_ij)
+        return change if trees.is_complex(y) else change.real
+
+    def magnitudes(self, y: Rows) -> Rows:
+        """The sizes of the terms of diag(M), summed. Its rounding error is relative to that."""
+        w = y.mixed(self.basis.T)
+        return (w * w.conj()).mixed(jnp.abs(self.gains[:1]).astype(y.dtype))
 
 
 def _complex(x: jax.Array) -> jax.Array:
@@ -87,15 +123,11 @@ class _Zoom(NamedTuple):
     scores: jax.Array
 
 
-def fit(signs: jax.Array, y: jax.Array) -> Nystrom:
-    """The approximation whose shift leaves the least error on the probes that were left out."""
-    products = dot(signs, y.T)
+def fit(signs: Rows, y: Rows, shift: jax.Array | None = None) -> Nystrom:
+    """The approximation for `shift`; by default, the one that best predicts left-out probes."""
+    products = signs.inner(y)
     h, basis = factorized(jnp.linalg.eigh, (products + products.conj().T) / 2)
     skew = dot((products.conj() - products.T) / 2, basis.conj())
-    # The rows of W differ in scale as h does, so its Gram matrix keeps the small ones accurate.
-    w = dot(basis.T, y)
-    gram = dot(w, w.conj().T)
-    on_probes = dot(products, basis)
 
     def shifted(log_size: jax.Array, angle: jax.Array, count: int) -> Nystrom:
         """The approximation for μ = exp(log_size + i·angle), for the first `count` probes."""
@@ -110,13 +142,21 @@ def fit(signs: jax.Array, y: jax.Array) -> Nystrom:
         p, q = dot(gains, (v * skew[:count]).T)
         alpha, beta = pivots
         mix = jnp.stack([(1 + p) * alpha - q * beta, -(1 + p) * beta - q * alpha], 1)
-        return Nystrom(basis, gains, pivots, v.conj() * dot(mix, gains) - skew[:count] * gains[:1])
+        residuals = v.conj() * dot(mix, gains) - skew[:count] * gains[:1]
+        return Nystrom(basis, gains, pivots, residuals, jnp.stack([log_size, angle]))
+
+    if shift is not None:
+        return shifted(shift[0], shift[1], len(y))
+    # The rows of W differ in scale as h does, so its Gram matrix keeps the small ones accurate.
+    w = y.mixed(basis.T)
+    gram = w.inner(w.conj())
+    on_probes = dot(products, basis)
 
     def score(log_size: jax.Array, angle: jax.Array) -> jax.Array:
         c = shifted(log_size, angle, _SCORED_PROBES).residuals
         # A multiple of the identity in A − M adds no variance.
         trace = jnp.sum(c * on_probes[: len(c)])
-        error = jnp.sum(dot(c, gram) * c.conj()).real - abs_squared(trace) / len(c) / y.shape[1]
+        error = jnp.sum(dot(c, gram) * c.conj()).real - abs_squared(trace) / len(c) / y.width
         return jnp.where(jnp.isnan(error), jnp.inf, error)
 
     angles = jnp.asarray(_ANGLES, h.dtype)

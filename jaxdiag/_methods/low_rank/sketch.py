@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -15,6 +16,7 @@ from jaxdiag._sampling import probes
 from jaxdiag._sampling.stream import Stream
 from jaxdiag._statistics import moments, norms
 from jaxdiag._statistics.estimate import Estimate
+from jaxdiag._statistics.intervals import Law
 from jaxdiag._statistics.moments import Moments, Samples
 from jaxdiag._vectors import trees
 from jaxdiag._vectors.operator import Operator
@@ -30,6 +32,10 @@ class Sketch(NamedTuple):
     # [i, j] is what probe j changes in the error of estimate i's trace, in units of `unit`.
     influences: jax.Array
     unit: jax.Array
+    inflation: jax.Array
+    # Rows of further errors in the entries, which the estimates share and so cannot show.
+    unseen: tuple[jax.Array, ...] = ()
+    optimism: float = 1.0  # The factor by which choosing the fit hides the error of a sum.
 
     def shared_error(self) -> jax.Array:
         """√(m(m − 1)·c), for c = E[ΔᵢⱼΔⱼᵢ] the traces' covariance, which their spread misses."""
@@ -52,23 +58,23 @@ class Sketching(Method):
 
     def _estimate(self, operator: Operator, request: Request) -> Estimate:
         request.refuse_axis(self)
+        name = type(self).__name__
+        if request.selection is not None:
+            raise ValueError(
+                f"`{name}()` gives diagonals only. For other entries, use "
+                "`LowRank(fit_probes=...)`."
+            )
         space = operator.space
         budget = request.budget(self)
         if budget >= space.size:
             return Exact()._estimate(operator, request)
-        itemsize = trees.wide_dtype(*(spec.dtype for spec in space.specs)).itemsize
-        if (needed := _COPIES * space.size * budget * itemsize) > self.max_bytes:
-            name = type(self).__name__
-            raise ValueError(
-                f"{name} would hold {needed / 2**30:.3g} GiB for {budget:,} products of size "
-                f"{space.size:,}, above its limit of {self.max_bytes / 2**30:.3g} GiB. Use "
-                f"`Rademacher()`, which streams, or raise the limit: `{name}(max_bytes={needed})`."
-            )
+        check_memory(name, space, budget, self.max_bytes)
         if space.shardings:
             found, products = self._with_automatic_axes(operator, request)
         else:
             found, products = self._moments(operator, request)
-        return self._result(found, space, request, products)
+        law: Law = "approximate" if request.reduction is None else "skewed"
+        return request.result(found, space, law, name, products)
 
     def _with_automatic_axes(self, operator: Operator, request: Request) -> tuple[Moments, Index]:
         """Leaves the sharding of the flat sketch, which no leaf's type gives, to the compiler."""
@@ -84,7 +90,7 @@ class Sketching(Method):
                 specs=[jax.ShapeDtypeStruct(s.shape, s.dtype) for s in space.specs],
             ),
             jax.sharding.explicit_axes(operator.apply, axes=axes, in_sharding=(specs,)),
-            operator.self_adjoint,
+            operator.symmetry,
         )
         layout = (
             shardings if request.reduction is None else [whole] * len(request.reduction.space.specs)
@@ -97,16 +103,60 @@ class Sketching(Method):
 
     def _moments(self, operator: Operator, request: Request) -> tuple[Moments, int]:
         sketch = self._sketch(operator, request)
-        if request.reduction is not None and not request.reduction.is_trace:
-            rows = jax.vmap(lambda row: request.reduce(_leaves(row, operator.space)))
-            return moments.summarize(Samples(rows(sketch.estimates))), sketch.products
-        if request.reduction is not None:
-            found = moments.summarize(Samples([sketch.estimates.sum(1)]))
-            total = norms.hypot(found.spread[0], sketch.shared_error())
-            return found._replace(spread=[total]), sketch.products
-        found = moments.summarize(Samples([sketch.estimates]))
-        mean, spread = (_leaves(x[0], operator.space) for x in (found.mean, found.spread))
-        return found._replace(mean=mean, spread=spread), sketch.products
+        space = operator.space
+        count = len(sketch.estimates)
+        unseen = [error * math.sqrt(count * (count - 1)) for error in sketch.unseen]  # As spreads.
+        if request.reduction is None:
+            found = moments.summarize(Samples([sketch.estimates]))
+            spread = norms.hypot(trees.scaled(found.spread[0], sketch.inflation), *unseen)
+            mean = _leaves(found.mean[0], space)
+            return found._replace(mean=mean, spread=_leaves(spread, space)), sketch.products
+        traces = moments.summarize(Samples([sketch.estimates.sum(1)]))
+        with_shared = norms.hypot(traces.spread[0], sketch.shared_error()) * sketch.optimism
+        if request.reduction.is_trace:
+            spread = norms.hypot(with_shared, *(error.sum() for error in unseen))
+            return traces._replace(spread=[spread]), sketch.products
+
+        def reduced(row: jax.Array) -> Vector:
+            return request.reduce(_leaves(row, space))
+
+        # Another sum's shared error is not known. It gets the trace's share, or that of estimates
+        # which covary through pairs of probes alone, whichever is larger.
+        found = moments.summarize(Samples(jax.vmap(reduced)(sketch.estimates)))
+        factor = jax.lax.stop_gradient(jnp.fmax(with_shared / traces.spread[0], math.sqrt(2)))
+        factor = jnp.where(jnp.isfinite(factor), factor, math.sqrt(2))
+        by_leaf = zip(found.spread, *(reduced(error) for error in unseen), strict=True)
+        spreads = [norms.hypot(trees.scaled(spread, factor), *more) for spread, *more in by_leaf]
+        return found._replace(spread=spreads), sketch.products
+
+
+def inflation(estimates: jax.Array, influences: Callable[[int], jax.Array]) -> jax.Array:
+    """How much an entry's error exceeds what the spread of its estimates shows: 1 to √2 times.
+
+    Estimates i and j covary by E[ΔᵢⱼΔⱼᵢ], where Δᵢⱼ is what probe j changes in estimate i, and is
+    row i of `influences(j − i)`. That is sampled at j = i + 1, and averaged over the entries as a
+    share of their variance.
+    """
+    count = len(estimates)
+    terms = (influences(1) * jnp.roll(influences(-1), -1, 0).conj()).real
+    shared = (count - 1) * norms.batch_sum(jnp.where(jnp.isfinite(terms), terms, 0))
+    own = norms.batch_sum(trees.abs_squared(estimates - norms.batch_sum(estimates)[None] / count))
+    shared, own = jax.lax.stop_gradient((shared, own))
+    # Dividing by `own` alone would let the entries that happen to look quiet decide.
+    size = own + jnp.abs(shared)
+    weights = jnp.where(size > 0, 1 / size, 0)
+    share = jnp.nansum(weights * shared) / jnp.nansum(weights * own)
+    return jnp.sqrt(1 + jnp.clip(jnp.nan_to_num(share), 0, 1))
+
+
+def check_memory(name: str, space: Space, count: int, max_bytes: int) -> None:
+    itemsize = trees.wide_dtype(*(spec.dtype for spec in space.specs)).itemsize
+    if (needed := _COPIES * space.size * count * itemsize) > max_bytes:
+        raise ValueError(
+            f"{name} would hold {needed / 2**30:.3g} GiB for {count:,} products of size "
+            f"{space.size:,}, above its limit of {max_bytes / 2**30:.3g} GiB. Use "
+            f"`Rademacher()`, which streams, or raise the limit: `{name}(max_bytes={needed})`."
+        )
 
 
 def _leaves(flat: jax.Array, space: Space) -> Vector:
@@ -140,10 +190,3 @@ def sign_rows(request: Request, space: Space, like: jax.Array) -> jax.Array:
         return trees.flatten(probes.signs(request.key, index, space.shapes))
 
     return jax.vmap(row)(jnp.arange(len(like), dtype=jnp.int32)).astype(like.dtype)
-
-
-def normalized(rows: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """`rows` divided by a power of two near their largest entry, and that power."""
-    size = jnp.abs(rows)
-    unit, inverse = norms.unit_and_inverse(jnp.where(jnp.isfinite(size), size, 0).max())
-    return trees.scaled(rows, inverse), unit

@@ -1,6 +1,7 @@
 """XDiag (Epperly, Tropp and Webber, arXiv:2301.07825)."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 
 import jax
@@ -8,13 +9,13 @@ import jax.numpy as jnp
 
 from jaxdiag._methods.base import Request
 from jaxdiag._methods.low_rank import sketch
-from jaxdiag._tracing.derivatives import REFUSALS
+from jaxdiag._methods.low_rank.rows import Rows
+from jaxdiag._tracing.derivatives import REFUSALS, can_be_compiled
 from jaxdiag._tracing.programs import traced
 from jaxdiag._tracing.sharding import varying_like
 from jaxdiag._vectors import trees
 from jaxdiag._vectors.linalg import dot, factorized
 from jaxdiag._vectors.operator import Operator
-from jaxdiag._vectors.space import Space
 from jaxdiag._vectors.trees import Index, Vector
 
 _PASSES = 3  # Two lift every direction above rounding, and the third makes them orthonormal.
@@ -29,7 +30,8 @@ class XDiag(sketch.Sketching):
     On a flat spectrum its error is up to twice `Rademacher`'s. A budget of n or more runs `Exact`.
 
     Args:
-        symmetric: Promises that A = Aᴴ, so that `matvec` need not be transposed.
+        symmetric: Says that A = Aᴴ, so that `matvec` need not be transposed. If that is not so,
+            the error is larger, and `stderr` shows it.
         max_bytes: The most memory to accept. It holds several arrays of n × `num_probes` numbers.
 
     >>> u, w = jnp.arange(50.0), jnp.cos(jnp.arange(50.0))
@@ -47,12 +49,15 @@ class XDiag(sketch.Sketching):
         count = request.budget(self) // 2
         if count == 0:
             raise ValueError("XDiag takes two products a probe: `num_probes` must be at least 2.")
-        apply, space = _over_one_field(operator, sketch.sign_probe(request, operator.space, 0))
+        # The basis is complex if any image is.
+        operator = operator.over_one_field(sketch.sign_probe(request, operator.space, 0))
+        apply = operator.apply
+        space = operator.space
 
         def draw(index: Index) -> Vector:
             return sketch.sign_probe(request, space, index)
 
-        if self.symmetric or operator.self_adjoint:
+        if self.symmetric or _stands_for_its_adjoint(operator, draw(0)):
             adjoint = apply
             y = sketch.images(apply, draw, count, request)
         else:
@@ -62,7 +67,8 @@ class XDiag(sketch.Sketching):
             if count > 1:
                 rest = sketch.images(apply, lambda i: draw(i + 1), count - 1, request)
                 y = jnp.concatenate([y, rest])
-        y, unit = sketch.normalized(y)
+        rows, unit = Rows([y]).normalized()
+        (y,) = rows.leaves
         q, s = _bases(jax.lax.stop_gradient(y))
 
         def basis_vector(index: jax.Array) -> Vector:
@@ -73,12 +79,37 @@ class XDiag(sketch.Sketching):
         signs = sketch.sign_rows(request, space, y)
         # Rows throughout: Pᵢ = QQᴴ − (Qsᵢ)(Qsᵢ)ᴴ, and row j of `z` is row j of QᴴA.
         left_out = dot(s, q)
-        inside = dot(y, q.conj().T)
-        diagonals = (q * z).sum(0, keepdims=True) - left_out * dot(s.conj(), z)
+        taken_out = dot(s.conj(), z)
+        # QᴴA·ωᵢ comes from `z`, and not from `y`, so that a wrong adjoint can add no bias.
+        inside = dot(signs, z.T)
+        diagonals = (q * z).sum(0, keepdims=True) - left_out * taken_out
         outside = y - dot(inside, q) + left_out * (s.conj() * inside).sum(1, keepdims=True)
+        estimates = diagonals + signs * outside
         influences = _influences(s, dot(z, q.T), dot(signs, q.T), inside)
-        estimates = trees.scaled(diagonals + signs * outside, unit)
-        return sketch.Sketch(estimates, 2 * count, influences, unit)
+        on_entries = functools.partial(
+            _influences_on_entries, s, left_out, taken_out, signs, inside
+        )
+        inflation = sketch.inflation(estimates, on_entries)
+        return sketch.Sketch(trees.scaled(estimates, unit), 2 * count, influences, unit, inflation)
+
+
+def _influences_on_entries(
+    s: jax.Array,
+    left_out: jax.Array,
+    taken_out: jax.Array,
+    signs: jax.Array,
+    inside: jax.Array,
+    step: int,
+) -> jax.Array:
+    """Row i is diag(N) − ωᵢ∘Nωᵢ, for the N of `_influences` and j = i + `step`."""
+
+    def across(rows: jax.Array, weights: jax.Array) -> jax.Array:
+        return jnp.roll(rows, -step, 0) - weights * rows
+
+    g = (s.conj() * jnp.roll(s, -step, 0)).sum(1, keepdims=True)
+    image_on_t = (across(s, g).conj() * inside).sum(1, keepdims=True)
+    second = across(taken_out, g.conj()) - signs * image_on_t
+    return across(left_out, g) * second / (1 - g * g.conj())
 
 
 def _influences(s: jax.Array, core: jax.Array, signs: jax.Array, y: jax.Array) -> jax.Array:
@@ -129,15 +160,11 @@ def _bases(y: jax.Array) -> tuple[jax.Array, jax.Array]:
     return dot(u.T, q) * kept[:, None], s * kept[None]
 
 
-def _over_one_field(operator: Operator, probe: Vector) -> tuple[Callable[[Vector], Vector], Space]:
-    """The operator on complex vectors if any of its images is complex, as the basis then is."""
-    space = operator.space
-    apply = traced(operator.apply, probe)
-    complex_image = any(trees.is_complex(y) for y in apply.output)
-    if not complex_image or all(trees.is_complex(spec) for spec in space.specs):
-        return apply, space
-    specs = [s.update(dtype=trees.wide_dtype(s.dtype, jnp.complex64)) for s in space.specs]
-    return operator.apply, dataclasses.replace(space, specs=specs)
+def _stands_for_its_adjoint(operator: Operator, probe: Vector) -> bool:
+    """A matrix that is only likely to be symmetric is transposed, if it can be."""
+    if operator.symmetry != "likely":
+        return operator.symmetry == "known"
+    return not can_be_compiled(lambda: _with_adjoint(operator.apply, probe)[1](probe))
 
 
 def _with_adjoint(

@@ -1,0 +1,57 @@
+"""Chosen entries of an operator, on or off its diagonal."""
+
+import dataclasses
+
+import jax
+from jax.typing import ArrayLike
+
+from jaxdiag._estimators.diagonal import estimate_of
+from jaxdiag._methods.base import Method, Request
+from jaxdiag._methods.rademacher import Rademacher
+from jaxdiag._sampling.progress import Progress
+from jaxdiag._sampling.schedule import Schedule
+from jaxdiag._statistics.estimate import Estimate
+from jaxdiag._tracing.sharding import AxisName
+from jaxdiag._vectors.operator import Matvec, Operator
+from jaxdiag._vectors.selection import Selection
+from jaxdiag._vectors.trees import PyTree
+
+
+def entries(
+    matvec: Matvec,
+    like: PyTree,
+    key: jax.Array,
+    rows: ArrayLike,
+    columns: ArrayLike,
+    *,
+    num_probes: int | None = None,
+    method: Method = Rademacher(),
+    batch_size: int | None = None,
+    axis_name: AxisName = None,
+    progress: Progress | None = None,
+) -> Estimate:
+    """Estimates A[rows, columns]; by default Aᵢⱼ as the mean of zⱼ·(Az)ᵢ over random signs.
+
+    Its variance is Σ_{k≠j} |Aᵢₖ|²/N, which counts the diagonal entry too. All the entries share
+    the same products, and their intervals are proven wherever the diagonal's are.
+
+    Args:
+        rows, columns: Integers that number the entries of the flattened leaves of `like`, in
+            order. They broadcast against each other, as in NumPy, and give the result its shape.
+            A traced one that is out of range gives NaN.
+        method: Any but `XDiag`, and `LowRank` needs its `fit_probes`. `Exact` takes a product for
+            each distinct column. `Coloring` is exact for Aᵢⱼ if no other nonzero of row i has the
+            colour of j, as with `Coloring.from_pattern(A, distance=2)` for A's own nonzeros.
+
+    The other arguments are those of `diagonal`.
+
+    >>> A = jnp.diag(jnp.arange(6.0)) + 7 * jnp.eye(6, k=1)
+    >>> method = jd.Coloring.from_pattern(A, distance=2)
+    >>> est = jd.entries(lambda v: A @ v, 6, jax.random.key(0), [2, 2], [2, 3], method=method)
+    >>> est.value.tolist(), int(est.num_probes)
+    ([2.0, 7.0], 3)
+    """
+    operator = Operator.of(matvec, like)
+    request = Request.of(key, num_probes, Schedule(batch_size, axis_name, progress))
+    selection = Selection.of(rows, columns, operator.space.size)
+    return estimate_of(operator, method, dataclasses.replace(request, selection=selection))

@@ -1,0 +1,213 @@
+"""The diagonal of a function of a Hermitian matrix."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdiag import _checks as checks
+from jaxdiag._estimators.checked import checked_and_warned
+from jaxdiag._estimators.functions import recurrence
+from jaxdiag._estimators.functions import spectrum as spectra
+from jaxdiag._estimators.functions.chebyshev import MAX_DEGREE, Function, Interval, Series
+from jaxdiag._methods.base import Method, Probing, Request, check_method
+from jaxdiag._methods.rademacher import Rademacher
+from jaxdiag._sampling import probes, threefry
+from jaxdiag._sampling.progress import Progress
+from jaxdiag._sampling.schedule import Schedule
+from jaxdiag._statistics.estimate import Approximated, Estimate, unproven
+from jaxdiag._tracing.compiled import compiled
+from jaxdiag._tracing.sharding import AxisName
+from jaxdiag._vectors import trees
+from jaxdiag._vectors.operator import Matvec, Operator
+from jaxdiag._vectors.trees import Index, PyTree, Scalar, Vector
+
+_MIN_PROBES_FOR_PILOT = 8  # With fewer, the two that choose the degree cost more than they save.
+_NO_POLYNOMIAL = (
+    "No polynomial comes near `f` on ({:.6g}, {:.6g}): it has a pole or a jump there, or is not "
+    "finite, or is too steep at one end. Shift the matrix away from the pole, or smooth the jump. "
+    "For the inverse of such a matrix, give a solver to `diagonal`."
+)
+
+
+def function_diagonal(
+    f: Function,
+    matvec: Matvec,
+    like: PyTree,
+    key: jax.Array,
+    *,
+    spectrum: tuple[Scalar, Scalar] | None = None,
+    num_probes: int | None = None,
+    method: Method = Rademacher(),
+    degree: int | None = None,
+    batch_size: int | None = None,
+    axis_name: AxisName = None,
+    progress: Progress | None = None,
+) -> Estimate:
+    """Estimates diag f(A) for a Hermitian A, as that of a Chebyshev polynomial p(A).
+
+    No entry of f(A) − p(A) exceeds max|f − p| on the spectrum. `interval` includes that, and
+    `stderr` is the sampling error alone.
+
+    If f has a pole or a jump in the spectrum, or the products show that `spectrum` is wrong or A
+    is not Hermitian, the value is NaN and `converged` is false. A bare call also says which.
+
+    Args:
+        f: Acts on each entry of an array, as `jnp.exp` does. Its values may be complex.
+        spectrum: `(low, high)`, which enclose A's eigenvalues. If None, Lanczos's method finds
+            them, and the interval is not proven.
+        num_probes: The most vectors to apply p(A) to. Each takes `degree` products with A.
+        degree: That of p, up to 2,048. By default it puts p's error at a fiftieth of a typical
+            entry's standard error; for methods other than plain probing, at rounding.
+
+    The other arguments are those of `diagonal`.
+
+    >>> A, key = jnp.array([[2.0, 1.0], [1.0, 2.0]]), jax.random.key(0)
+    >>> est = jd.function_diagonal(jnp.log, A.dot, 2, key, spectrum=(1, 3), num_probes=1000)
+    >>> low, high = est.interval(0.01)
+    >>> bool(low[0] < jnp.log(3) / 2 < high[0]), est.proven
+    (True, True)
+    """
+    checks.function("f", f, "It comes first, as in `function_diagonal(jnp.exp, matvec, ...)`.")
+    operator = Operator.of(matvec, like)
+    request = Request.of(key, num_probes, Schedule(batch_size, axis_name, progress))
+    check_method(method)
+    if degree is not None:
+        degree = checks.count("degree", degree, minimum=0, maximum=MAX_DEGREE)
+    series = None if spectrum is None else _given_series(f, spectrum, operator)
+    estimate, report = compiled(lambda: _estimate(f, series, degree, operator, method, request))
+    report.explain()
+    return estimate
+
+
+def _given_series(f: Function, spectrum: Any, operator: Operator) -> Series:
+    dtype = trees.real_dtype(trees.wide_dtype(*(spec.dtype for spec in operator.space.specs)))
+    ends = _ends(spectrum)
+    # What is known at trace time is then checked at trace time, also under `jit`.
+    with jax.ensure_compile_time_eval():
+        interval = Interval(*(jax.lax.stop_gradient(jnp.asarray(x).astype(dtype)) for x in ends))
+        series = Series.of(f, interval, max(operator.space.roundoff))
+    if not checks.is_traced(series.converges) and not np.asarray(series.converges):
+        raise ValueError(_NO_POLYNOMIAL.format(*np.asarray(interval)))
+    return series
+
+
+def _ends(spectrum: Any) -> list[Scalar]:
+    is_pair = isinstance(spectrum, tuple | list) or np.ndim(spectrum) == 1
+    if not is_pair or len(spectrum) != 2:
+        raise TypeError(
+            f"`spectrum` must be a pair `(low, high)`, got {checks.describe(spectrum)}. From a "
+            "list of eigenvalues, pass the least and the greatest."
+        )
+    with jax.ensure_compile_time_eval():
+        ends = [spectrum[0], spectrum[1]]
+    if any(checks.is_traced(end) for end in ends):
+        return ends
+    low, high = (checks.real("spectrum", end) for end in ends)
+    if not -np.inf < low <= high < np.inf:
+        raise ValueError(f"`spectrum` must be finite, with its low end first, got {(low, high)}.")
+    return [low, high]
+
+
+class _Report(NamedTuple):
+    """What went wrong at run time, if anything."""
+
+    survey: spectra.Survey
+    converges: jax.Array
+    finite: jax.Array
+
+    @property
+    def sound(self) -> jax.Array:
+        return self.survey.hermitian & self.survey.encloses & self.converges
+
+    def explain(self) -> None:
+        if any(checks.is_traced(leaf) for leaf in jax.tree.leaves(self)):
+            return
+        survey, converges, finite = jax.device_get(self)
+        span = "({:.6g}, {:.6g})".format
+        if not np.isfinite(survey.seen.low):
+            cause = "`matvec` gave a value that is not finite."
+        elif not survey.hermitian:
+            cause = "`matvec` is not symmetric or Hermitian, so no spectrum bounds the error."
+        elif not survey.encloses:
+            cause = (
+                f"`spectrum` is {span(*survey.interval)}, but the eigenvalues reach at least "
+                f"{span(*survey.seen)}. Widen it, or leave it out."
+            )
+        elif not converges:
+            cause = _NO_POLYNOMIAL.format(*survey.interval)
+        elif not finite:
+            cause = (
+                f"The probes show an eigenvalue outside {span(*survey.interval)}. Pass a wider "
+                "`spectrum`."
+            )
+        else:
+            return
+        checks.warn(f"`function_diagonal` gives NaN. {cause}")
+
+
+def _estimate(
+    f: Function,
+    given: Series | None,
+    degree: int | None,
+    operator: Operator,
+    method: Method,
+    request: Request,
+) -> tuple[Estimate, _Report]:
+    space = operator.space
+    eps = max(space.roundoff)
+    operator = checked_and_warned(operator, request)
+    own_key = threefry.subkey(request.key, 0, 1)  # The polynomial must not depend on the probes.
+
+    def own_probe(index: int) -> Vector:
+        return probes.sign_vector(own_key, jnp.int32(index), space)
+
+    field = operator.over_one_field(own_probe(0))
+
+    def apply(vector: Vector) -> Vector:
+        return field.apply(field.space.cast(vector))
+
+    def held_fixed(vector: Vector) -> Vector:
+        return jax.lax.stop_gradient(apply(vector))
+
+    if given is None:
+        survey = spectra.find(f, held_fixed, own_probe(0), eps)
+        series = Series.of(f, survey.interval, eps)
+    else:
+        survey = spectra.check(held_fixed, own_probe(0), given.interval, eps)
+        series = given
+    report = _Report(survey, series.converges, jnp.bool_(True))
+
+    known = not checks.is_traced(series.full_degree)
+    limit = int(np.asarray(series.full_degree)) if known else MAX_DEGREE
+    chosen: Index
+    if degree is not None:
+        chosen = degree
+    elif isinstance(method, Probing) and request.budget(method) >= _MIN_PROBES_FOR_PILOT:
+        pilots = own_probe(1), own_probe(2)
+        chosen = recurrence.degree_below_noise(held_fixed, series, pilots, request.budget(method))
+    else:
+        chosen = limit if known else series.full_degree
+    if checks.is_traced(chosen):
+        chosen = jnp.where(report.sound, chosen, 0)
+
+    def polynomial(probe: Vector) -> Vector:
+        return recurrence.series_times(apply, series, chosen, limit, probe)
+
+    symmetry: Any = "likely" if trees.is_complex(series.values) else "known"
+    found = method._estimate(Operator(space, polynomial, symmetry), request)
+    report = report._replace(finite=trees.all_finite(jax.tree.leaves(found.value)))
+
+    def void_unless_sound(x: jax.Array) -> jax.Array:
+        return trees.scaled(x, jnp.where(report.sound, 1, jnp.nan))
+
+    found = dataclasses.replace(
+        unproven(found) if given is None or operator.nonlinear else found,
+        value=jax.tree.map(void_unless_sound, found.value),
+        stderr=jax.tree.map(void_unless_sound, found.stderr),
+        converged=report.sound & report.finite,
+        _source=f"{found._source} (function)",
+    )
+    return Approximated.of(found, series.error(chosen, eps)), report

@@ -1,0 +1,186 @@
+"""Telling from its program that a function is not linear.
+
+Nonlinear operations alone prove nothing: Lanczos and CG divide by norms, and are as linear as
+their tolerance. But a linear map scales with its input, f(t·v) = t·f(v). So each value is given
+its degree d, for which it scales as tᵈ, and an output of another degree, or of none, is reported.
+Whatever cannot be read, such as a `while_loop`, gets the benefit of the doubt.
+"""
+
+import enum
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.extend import core
+
+from jaxdiag._checks import is_traced
+from jaxdiag._tracing import primitives, programs
+from jaxdiag._tracing.primitives import Trait
+
+_GUARD = 1e-6  # A constant this small is taken for a guard against dividing by 0.
+_READ_LIMIT = 2**16  # A larger constant is not copied to the host to see if it is 0.
+_POWERS = {"sqrt": 1 / 2, "rsqrt": -1 / 2, "cbrt": 1 / 3, "square": 2, "sign": 0}
+_KINKS = {"abs", "max", "min", "clamp", "reduce_max", "reduce_min"}
+_ORDERINGS = {"lt", "le", "gt", "ge"}
+_PARTS = {"real", "imag", "conj", "complex", "stop_gradient"}
+_SUMS = {"add", "add_any", "sub"}
+
+
+class _Kind(enum.Enum):
+    ZERO = enum.auto()
+    CONSTANT = enum.auto()
+    HOMOGENEOUS = enum.auto()
+    INHOMOGENEOUS = enum.auto()
+    UNKNOWN = enum.auto()
+
+
+class _Scaling(NamedTuple):
+    kind: _Kind
+    degree: float = 0
+    kinked: bool = False  # It passed through something like `abs` or `relu`.
+    normalized: bool = False  # It was divided by something that depends on the input.
+
+    @property
+    def is_fixed(self) -> bool:
+        return self.kind in (_Kind.ZERO, _Kind.CONSTANT)
+
+
+_UNKNOWN = _Scaling(_Kind.UNKNOWN)
+
+
+def is_plainly_nonlinear(program: core.ClosedJaxpr) -> bool:
+    inputs = [_Scaling(_Kind.HOMOGENEOUS, 1)] * len(program.in_avals)
+    return any(_is_nonlinear(output) for output in _run(program, inputs))
+
+
+def _is_nonlinear(value: _Scaling) -> bool:
+    if value.kind is _Kind.HOMOGENEOUS:
+        return value.degree != 1 or (value.kinked and not value.normalized)
+    return value.kind is _Kind.INHOMOGENEOUS
+
+
+def _constant(value: Any) -> _Scaling:
+    if is_traced(value) or not jax.dtypes.issubdtype(jax.typeof(value).dtype, np.number):
+        return _Scaling(_Kind.CONSTANT)
+    if np.size(value) > _READ_LIMIT or not getattr(value, "is_fully_addressable", True):
+        return _Scaling(_Kind.CONSTANT)
+    negligible = np.all(np.abs(np.asarray(value)) <= _GUARD)
+    return _Scaling(_Kind.ZERO if negligible else _Kind.CONSTANT)
+
+
+def _run(program: core.ClosedJaxpr, inputs: Sequence[_Scaling]) -> list[_Scaling]:
+    jaxpr = program.jaxpr
+    known = dict(zip(jaxpr.constvars, [_constant(x) for x in program.consts], strict=True))
+    known.update(zip(jaxpr.invars, inputs, strict=True))
+
+    def read(atom: core.Var | core.Literal) -> _Scaling:
+        return _constant(atom.val) if isinstance(atom, core.Literal) else known[atom]
+
+    for eqn in jaxpr.eqns:
+        known.update(zip(eqn.outvars, _apply(eqn, [read(x) for x in eqn.invars]), strict=True))
+    return [read(atom) for atom in jaxpr.outvars]
+
+
+def _apply(eqn: core.JaxprEqn, operands: list[_Scaling]) -> list[_Scaling]:
+    name = primitives.name(eqn)
+    bodies = programs.bodies(eqn)
+    runs_body = name == "remat2" or primitives.has(eqn, Trait.CALL | Trait.CUSTOM_RULE)
+    if runs_body and len(bodies) == 1 and len(bodies[0].in_avals) == len(operands):
+        return _run(bodies[0], operands)
+    if name == "scan":
+        return _scan(eqn, bodies[0], operands)
+    if name == "cond":
+        branches = [_run(body, operands[1:]) for body in bodies]
+        return [functools.reduce(_either, outputs) for outputs in zip(*branches, strict=True)]
+    if any(x.kind is _Kind.UNKNOWN for x in operands):
+        return [_UNKNOWN] * len(eqn.outvars)
+    found = _of_operation(eqn, operands)
+    varies = not found.is_fixed
+    kink = name in _KINKS | _ORDERINGS
+    found = found._replace(
+        kinked=varies and (kink or any(x.kinked for x in operands)),
+        normalized=varies and (found.normalized or any(x.normalized for x in operands)),
+    )
+    return [found] * len(eqn.outvars)
+
+
+def _of_operation(eqn: core.JaxprEqn, operands: list[_Scaling]) -> _Scaling:
+    name = primitives.name(eqn)
+    floats = [x for x, atom in zip(operands, eqn.invars, strict=True) if _is_float(atom)]
+    if primitives.has(eqn, Trait.PRODUCT):
+        return _product(*operands)
+    if name == "div":
+        return _product(operands[0], _power(operands[1], -1))
+    if name in _SUMS:
+        return _sum(*operands)
+    if name in _POWERS or name == "integer_pow":
+        return _power(operands[0], _POWERS.get(name, eqn.params.get("y")))
+    if name == "pow" and operands[1].is_fixed:
+        exponent = eqn.invars[1]
+        known = isinstance(exponent, core.Literal)
+        return _power(operands[0], float(exponent.val) if known else None)  # type: ignore[union-attr]
+    if primitives.has(eqn, Trait.LINEAR) or name in _PARTS:
+        joined = functools.reduce(_either, floats or operands)
+        chosen_by_input = joined.is_fixed and not all(x.is_fixed for x in operands)
+        return _Scaling(_Kind.HOMOGENEOUS) if chosen_by_input else joined
+    if all(x.is_fixed for x in operands):
+        return _Scaling(_Kind.CONSTANT)
+    scale_free = all(x.kind is not _Kind.INHOMOGENEOUS and x.degree == 0 for x in operands)
+    if scale_free or not any(_is_float(atom) for atom in eqn.outvars):
+        return _Scaling(_Kind.HOMOGENEOUS)
+    return _Scaling(_Kind.INHOMOGENEOUS) if primitives.has(eqn, Trait.ENTRYWISE) else _UNKNOWN
+
+
+def _is_float(atom: core.Var | core.Literal) -> bool:
+    dtype = getattr(atom.aval, "dtype", None)
+    return dtype is not None and bool(jax.dtypes.issubdtype(dtype, np.inexact))
+
+
+def _product(a: _Scaling, b: _Scaling) -> _Scaling:
+    # A tiny factor is not 0: it may only be the scale of the operator.
+    if a.is_fixed and b.is_fixed:
+        return _Scaling(_Kind.ZERO if _Kind.ZERO in (a.kind, b.kind) else _Kind.CONSTANT)
+    normalized = a.normalized or b.normalized
+    if _Kind.INHOMOGENEOUS in (a.kind, b.kind):
+        return _Scaling(_Kind.INHOMOGENEOUS)
+    return _Scaling(_Kind.HOMOGENEOUS, round(a.degree + b.degree, 9), normalized=normalized)
+
+
+def _power(base: _Scaling, exponent: float | None) -> _Scaling:
+    if base.is_fixed:
+        return base if exponent is not None and exponent > 0 else _Scaling(_Kind.CONSTANT)
+    if exponent is None:
+        return _UNKNOWN
+    return base._replace(degree=round(base.degree * exponent, 9), normalized=exponent < 0)
+
+
+def _sum(a: _Scaling, b: _Scaling) -> _Scaling:
+    if _Kind.ZERO in (a.kind, b.kind):
+        return b if a.kind is _Kind.ZERO else a
+    return _either(a, b) if a.degree == b.degree else _Scaling(_Kind.INHOMOGENEOUS)
+
+
+def _either(a: _Scaling, b: _Scaling) -> _Scaling:
+    """Of a choice or an arrangement of both. A constant there is a guard, or a starting value."""
+    if a.is_fixed or b.is_fixed:
+        return b if a.is_fixed and b.kind is not _Kind.ZERO else a
+    kinds = {a.kind, b.kind}
+    if _Kind.UNKNOWN not in kinds and _Kind.INHOMOGENEOUS in kinds:
+        return _Scaling(_Kind.INHOMOGENEOUS)
+    if _Kind.UNKNOWN in kinds or a.degree != b.degree:
+        return _UNKNOWN
+    return a._replace(kinked=a.kinked or b.kinked, normalized=a.normalized or b.normalized)
+
+
+def _scan(eqn: core.JaxprEqn, body: core.ClosedJaxpr, operands: list[_Scaling]) -> list[_Scaling]:
+    """Repeats the body until what it carries settles, which it must, as `_either` only widens."""
+    first, count = programs.scan_counts(eqn)
+    carried = operands[first : first + count]
+    while True:
+        outputs = _run(body, [*operands[:first], *carried, *operands[first + count :]])
+        widened = [_either(old, new) for old, new in zip(carried, outputs, strict=False)]
+        if widened == carried:
+            return carried + outputs[count:]
+        carried = widened
