@@ -82,7 +82,7 @@ def test_probes_have_the_variance_of_probing_f_itself_at_a_lower_degree():
         lambda x: 1 / x, lambda v: np.float32(A) @ counted(v), SIZE, KEY, spectrum=(0.1, 4),
         num_probes=20,
     ).value.block_until_ready()  # fmt: skip
-    assert counted.vectors < 22 * 35  # Rounding is reached at degree 50.
+    assert counted.vectors < 22 * 28  # Rounding is reached at degree 50.
 
 
 def test_the_interval_holds_the_error_of_a_coarse_polynomial_after_any_merge():

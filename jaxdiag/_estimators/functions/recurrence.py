@@ -23,7 +23,7 @@ from jaxdiag._vectors.trees import Index, Vector, scaled
 Product = Callable[[Vector], Vector]
 
 _GROWTH = 2  # Rounding at an end of the interval lengthens tₖ by less than this.
-_SHARE_OF_NOISE = 0.02  # The polynomial's error, as a share of the standard error.
+_SHARE_OF_NOISE = 0.2  # The polynomial's error, as a share of the standard error.
 
 
 class _State(NamedTuple):

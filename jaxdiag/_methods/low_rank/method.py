@@ -81,9 +81,8 @@ class LowRank(sketch.Sketching):
         rest = y - diagonal * signs
         fitted, probed = fit.low_rank.split(signs, rest)
         (estimates,) = (diagonal + fitted + probed).leaves
-        on_entries = functools.partial(
-            fit.low_rank.influences_on_entries, *signs.leaves, *rest.leaves
-        )
+        influences = fit.low_rank.influences_on_entries
+        on_entries = functools.partial(influences, signs.leaves[0], rest.leaves[0])
         unseen = overfit(fit, signs, fixed), rounding(fit, signs, fixed)
         return sketch.Sketch(
             trees.scaled(estimates, unit),

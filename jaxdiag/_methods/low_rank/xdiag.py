@@ -90,7 +90,11 @@ class XDiag(sketch.Sketching):
             _influences_on_entries, s, left_out, taken_out, signs, inside
         )
         inflation = sketch.inflation(estimates, on_entries)
-        return sketch.Sketch(trees.scaled(estimates, unit), 2 * count, influences, unit, inflation)
+        # The basis is orthonormal only to rounding, which leaves one error in every estimate.
+        rounding = jnp.finfo(y.dtype).eps * count**0.5 * unit * jnp.abs(q * z).sum(0)
+        unseen = (jax.lax.stop_gradient(rounding),)
+        estimates = trees.scaled(estimates, unit)
+        return sketch.Sketch(estimates, 2 * count, influences, unit, inflation, unseen)
 
 
 def _influences_on_entries(
