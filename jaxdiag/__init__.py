@@ -24,16 +24,20 @@ from jaxdiag._methods.low_rank.xdiag import XDiag
 from jaxdiag._methods.normalized_gaussian import NormalizedGaussian
 from jaxdiag._methods.rademacher import Rademacher
 from jaxdiag._methods.sparse_rademacher import SparseRademacher
+from jaxdiag._sensitivity.active import ActiveSubspace, active_subspace
 from jaxdiag._sensitivity.dgsm import dgsm, dgsm_from_samples
 from jaxdiag._sensitivity.distribution import FromQuantile
 from jaxdiag._sensitivity.families import LogNormal, Normal, Triangular, TruncatedNormal, Uniform
 from jaxdiag._sensitivity.result import Sensitivity
+from jaxdiag._sensitivity.salib import from_salib
+from jaxdiag._sensitivity.total import total_indices
 from jaxdiag._statistics.estimate import Estimate
 from jaxdiag._statistics.merge import merge
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "ActiveSubspace",
     "Coloring",
     "CurvaturePropagation",
     "CustomProbes",
@@ -54,6 +58,7 @@ __all__ = [
     "TruncatedNormal",
     "Uniform",
     "XDiag",
+    "active_subspace",
     "adaptive_diagonal",
     "as_operator",
     "bounds",
@@ -64,6 +69,7 @@ __all__ = [
     "empirical_fisher_diagonal",
     "entries",
     "fisher_diagonal",
+    "from_salib",
     "function_diagonal",
     "gauss_newton_diagonal",
     "gauss_newton_matvec",
@@ -76,5 +82,6 @@ __all__ = [
     "over_batches",
     "plot",
     "spot_check",
+    "total_indices",
     "trace",
 ]

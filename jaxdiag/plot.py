@@ -1,20 +1,23 @@
 """Charts of results. They need matplotlib: `pip install 'jaxdiag[plot]'`."""
 
+from collections.abc import Sequence
+from types import ModuleType
 from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
 
 from jaxdiag import _checks as checks
+from jaxdiag._sensitivity.active import ActiveSubspace
 from jaxdiag._sensitivity.result import Sensitivity
-from jaxdiag._sensitivity.table import ranked
+from jaxdiag._sensitivity.table import CONSTANT, Sheet
 from jaxdiag._statistics.estimate import Estimate
 from jaxdiag._vectors import trees
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["estimate", "sensitivity"]
+__all__ = ["active_subspace", "estimate", "sensitivity"]
 
 
 def sensitivity(
@@ -22,33 +25,89 @@ def sensitivity(
     *,
     sobol: bool = False,
     top: int = 20,
-    output: int | tuple[int, ...] = (),
+    output: int | tuple[int, ...] | str = (),
     ax: "Axes | None" = None,
 ) -> "Axes":
     """Draws ranked bars of the measures, each with one standard error, and returns the axes.
 
     Args:
         result: What `dgsm` returned.
-        sobol: Draw the bounds on the total Sobol indices in place of the measures.
+        sobol: Draw `sobol_interval` in place of the measures.
         top: How many inputs to show.
-        output: For an array-valued model, the index of the output.
+        output: For a model with several outputs, the index or the name of one.
         ax: The matplotlib axes; new ones by default.
     """
-    _check(result, Sensitivity, "estimate")
-    output = output if isinstance(output, tuple) else (output,)
-    if len(output) != result.variance.ndim:
-        raise ValueError(f"`output` must index an array of shape {result.variance.shape}.")
-    rows = ranked(result, output, checks.count("top", top))[::-1]
-    names, value, stderr, lower, upper = zip(*rows, strict=True)
+    _check(result, Sensitivity)
+    sheet = Sheet.of(result)
+    number = _output_number(sheet, output)
+    rows = sheet.ranked(number, checks.count("top", top))[::-1]
+    _, value, stderr, low, high, _ = zip(*rows, strict=True)
+    names = [f"{row.name} ({row.flag})" if row.flag else row.name for row in rows]
     ax = _axes(ax)
     if sobol:
-        ax.barh(names, upper, color="C0", alpha=0.35, label="upper bound")
-        ax.barh(names, lower, color="C0", label="lower bound")
-        ax.legend()
+        ax.barh(names, high, color="C0", alpha=0.35, label="at most")
+        ax.barh(names, low, color="C0", label="at least")
+        ax.legend(title="with 95% confidence" if sheet.has_errors else "without sampling error")
     else:
         ax.barh(names, value, xerr=stderr)
     ax.set_xlabel("total Sobol index" if sobol else "mean squared derivative")
+    (name,) = sheet.outputs.at([number])
+    if sheet.constant[number]:
+        _explain(ax, f"{name} has no variance: it {CONSTANT}.")
+    elif np.isnan(value).all():
+        _explain(
+            ax, f"{name} or its derivative was not finite at {int(result.num_invalid):,} points."
+        )
+    elif sobol and result._design.poincare is None:
+        _explain(ax, "Sobol indices need distributions: use `dgsm`.")
     return ax
+
+
+def _output_number(sheet: Sheet, output: int | tuple[int, ...] | str) -> int:
+    if isinstance(output, str):
+        found = sheet.outputs.entries(output)
+    else:
+        shape = sheet.outputs.shapes[0] if len(sheet.outputs.shapes) == 1 else (len(sheet.outputs),)
+        index = output if isinstance(output, tuple) else (output,)
+        fits = len(index) == len(shape) and all(
+            -n <= i < n for i, n in zip(index, shape, strict=True)
+        )
+        found = [int(np.arange(len(sheet.outputs)).reshape(shape)[index])] if fits else []
+    if len(found) != 1:
+        some = ", ".join(sheet.outputs.at(range(min(len(sheet.outputs), 5))))
+        raise ValueError(f"`output` must be the index or the name of one output, such as {some}.")
+    return found[0]
+
+
+def _explain(ax: "Axes", text: str) -> None:
+    box = {"facecolor": "white", "edgecolor": "none"}
+    ax.text(0.5, 0.5, text, transform=ax.transAxes, ha="center", va="center", wrap=True, bbox=box)
+
+
+def active_subspace(
+    result: ActiveSubspace, *, axes: "Sequence[Axes] | None" = None
+) -> "Sequence[Axes]":
+    """Draws the eigenvalues, and f along the first direction, and returns the two axes.
+
+    If the points in the second chart lie near a curve, f is nearly a function of that direction.
+    """
+    _check(result, ActiveSubspace)
+    if np.ndim(result.trace):
+        raise ValueError("`result` is a batch of results. Pick one with `jax.tree.map`.")
+    if axes is None:
+        axes = list(_pyplot().subplots(1, 2, figsize=(8, 3.2), layout="constrained")[1])
+    left, right = axes
+    numbers = np.arange(1, len(result.eigenvalues) + 1)
+    left.errorbar(numbers, result.eigenvalues, result.eigenvalues_stderr, fmt="o-", capsize=3)
+    left.set(xlabel="direction", ylabel="eigenvalue")
+    left.locator_params(axis="x", integer=True, min_n_ticks=1)
+    if result.eigenvalues[0] > 0:
+        left.set_yscale("log")
+    else:
+        _explain(left, "f has no slope at any of the points, or is not finite.")
+    right.plot(*np.asarray(result._scatter), ".", alpha=0.6)
+    right.set(xlabel="distance from the medians along the first direction", ylabel="f")
+    return axes
 
 
 def estimate(
@@ -58,7 +117,7 @@ def estimate(
 
     Complex entries get one line for each part. The edges between leaves are marked.
     """
-    _check(result, Estimate, "sensitivity")
+    _check(result, Estimate)
     if np.ndim(result.num_probes):
         raise ValueError("`result` is a batch of estimates. Pick one with `jax.tree.map`.")
     value, low, high = (
@@ -79,19 +138,21 @@ def estimate(
     return ax
 
 
-def _check(result: object, kind: type, other: str) -> None:
+def _check(result: object, kind: type) -> None:
     if not isinstance(result, kind):
         raise TypeError(
             f"`result` must be of type {kind.__name__}, got {checks.describe(result)}. "
-            f"See also `jaxdiag.plot.{other}`."
+            "`jaxdiag.plot` has `estimate`, `sensitivity` and `active_subspace`."
         )
 
 
-def _axes(ax: "Axes | None") -> "Axes":
-    if ax is not None:
-        return ax
+def _pyplot() -> ModuleType:
     try:
         from matplotlib import pyplot
     except ImportError as error:
         raise ImportError("Plots need matplotlib: `pip install 'jaxdiag[plot]'`.") from error
-    return pyplot.subplots(layout="constrained")[1]
+    return pyplot
+
+
+def _axes(ax: "Axes | None") -> "Axes":
+    return _pyplot().subplots(layout="constrained")[1] if ax is None else ax

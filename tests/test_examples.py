@@ -2,7 +2,7 @@
 
 import pytest
 
-from examples import applications, consolidation, demo, epidemic, laplace, pruning, training
+from examples import applications, consolidation, demo, epidemic, flood, laplace, pruning, training
 
 pytestmark = pytest.mark.slow
 
@@ -17,6 +17,14 @@ def test_epidemic():
     result = epidemic.analyse(256)
     assert result.num_invalid == 0
     assert result.sobol_lower["contact_rate"] > result.sobol_upper["immune"]
+
+
+def test_flood():
+    screening, refined = flood.screen_and_refine()
+    published = {"Q": 0.354, "K": 0.142, "Zv": 0.190, "Hd": 0.284, "Cb": 0.035}
+    assert refined.value == pytest.approx(published, abs=0.005)
+    low, high = screening.sobol_interval()
+    assert all(low[name] < index < high[name] < 1.5 * index for name, index in published.items())
 
 
 def test_training():

@@ -1,7 +1,7 @@
 """What users save opens again, and a long run can go on from it.
 
-`stored/format-1.pickle` holds `results()` as release 0.1.0 made them. Never regenerate it: a new
-format gets a new file, and a migration.
+`stored/format-1.pickle` holds `results()` as release 0.1.0 made them, and `format-2.pickle` holds
+`newer_results()` from 0.2.0. Never regenerate one: a new format gets a new file, and a migration.
 """
 
 import pathlib
@@ -10,10 +10,11 @@ import pickle
 import jax
 import jax.numpy as jnp
 import numpy as np
+import orbax.checkpoint as ocp
 import pytest
 
 import jaxdiag as jd
-from tests.helpers import KEY, M, assert_close, matvec_of
+from tests.helpers import KEY, M, assert_close, flat, matvec_of, slow
 
 STORED = pathlib.Path(__file__).parent / "stored" / "format-1.pickle"
 X = {"w": jnp.array([1.0, -2.0, 0.5])}
@@ -44,7 +45,18 @@ OPTIMIZERS = {
 
 def results():
     states = {name: stepped(optimizer) for name, optimizer in OPTIMIZERS.items()}
-    return jax.device_get({"estimate": estimate(KEY), "sensitivity": sensitivity(KEY), **states})
+    return jax.device_get(
+        {"estimate": estimate(KEY), "sensitivity": sensitivity(KEY).as_format_1(), **states}
+    )
+
+
+def newer_results():
+    inputs = jd.from_salib({"names": ["a", "b"], "bounds": [[0, 1], [2, 5]]})
+    return jax.device_get({
+        "sensitivity": jd.dgsm(lambda x: {"y": x.prod(), "z": x}, inputs, KEY, num_samples=64),
+        "function": jd.function_diagonal(jnp.log, matvec_of(M), 3, KEY, num_probes=4),
+        "subspace": jd.active_subspace(jnp.prod, inputs, KEY, num_samples=64, rank=1),
+    })  # fmt: skip
 
 
 @pytest.fixture(scope="module")
@@ -52,12 +64,53 @@ def stored():
     return pickle.loads(STORED.read_bytes())
 
 
-def test_the_format_is_unchanged(stored):
-    fresh = results()
-    assert jax.tree.structure(stored) == jax.tree.structure(fresh)
-    for old, new in zip(jax.tree.leaves(stored), jax.tree.leaves(fresh), strict=True):
-        assert old.dtype == new.dtype
+def assert_same(stored, fresh):
+    pairs = zip(jax.tree.leaves_with_path(stored), jax.tree.leaves_with_path(fresh), strict=True)
+    for (old_path, old), (new_path, new) in pairs:
+        assert (old_path, old.dtype) == (new_path, new.dtype)
         assert_close(old.astype(float), new.astype(float), 1e-4)
+
+
+def test_format_1_is_unchanged(stored):
+    fresh = results()
+    assert_same(stored, fresh)
+    for name in ("estimate", *OPTIMIZERS):
+        assert jax.tree.structure(stored[name]) == jax.tree.structure(fresh[name])
+
+
+@slow
+def test_format_2_is_unchanged():
+    stored, fresh = pickle.loads(STORED.with_stem("format-2").read_bytes()), newer_results()
+    assert_same(stored, fresh)
+    assert jax.tree.structure(stored) == jax.tree.structure(fresh)
+
+
+def from_leaves(old, template, _):
+    return jax.tree.structure(template).unflatten(jax.tree.leaves(old))
+
+
+def from_orbax(old, template, folder):
+    """Release 0.1.0 saved the fields that its pickle holds, by their names."""
+    fields = {name: value for name, value in vars(old).items() if name != "_source"}
+    with ocp.StandardCheckpointer() as checkpointer:
+        checkpointer.save(folder / "old", jax.tree.map(jnp.asarray, fields))
+        checkpointer.wait_until_finished()
+        return checkpointer.restore(folder / "old", template)
+
+
+@pytest.mark.parametrize("restore", [lambda old, *_: old, from_leaves, from_orbax])
+def test_a_sensitivity_of_format_1_prints_and_gains_errors_by_merging(stored, restore, tmp_path):
+    template = jax.eval_shape(sensitivity, KEY).as_format_1()
+    old = restore(stored["sensitivity"], template, tmp_path)
+    assert "leave out sampling error" in " ".join(str(old).split())
+    assert_close(old.to_dataframe()["sobol_upper"].to_numpy(), stored["sensitivity"].sobol_upper)
+    assert flat(old.sobol_interval()).tolist() == [0, 0, 0, 1, 1, 1]
+    assert not flat(old.flags).any()
+    new = sensitivity(jax.random.key(1))
+    for merged in (jd.merge(old, new), jd.merge(new, old)):
+        assert jax.tree.structure(merged) == jax.tree.structure(new)
+        assert_close(merged.value, jd.merge(sensitivity(KEY), new).value)
+        assert_close(merged._precision, new._precision)
 
 
 @pytest.mark.parametrize("run", [estimate, sensitivity])

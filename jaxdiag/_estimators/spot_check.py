@@ -57,11 +57,7 @@ class SpotCheck:
     _leaves: tuple[tuple[str, tuple[int, ...]], ...] = static()  # Paths and shapes.
 
     def __repr__(self) -> str:
-        leaves = jax.tree.leaves(self)
-        concrete = all(
-            isinstance(x, jax.Array | np.ndarray) and not checks.is_traced(x) for x in leaves
-        )
-        if not concrete or np.ndim(self.coverage):
+        if not trees.is_concrete(self) or np.ndim(self.coverage):
             return (
                 f"SpotCheck(median_error={self.median_error!r}, norm_error={self.norm_error!r}, …)"
             )

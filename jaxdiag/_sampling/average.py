@@ -102,12 +102,7 @@ class Average:
 
     def read(self, state: Moments) -> Moments:
         """The moments of every device's samples, one for each leaf of a sample."""
-        pooled = moments.merge([state], self.stream.schedule.axis_name)
-        return pooled._replace(
-            mean=self.packing.unpack(pooled.mean),
-            spread=self.packing.unpack(pooled.spread),
-            weight=None if pooled.weight is None else self.packing.unpack(pooled.weight),
-        )
+        return self.packing.moments(moments.merge([state], self.stream.schedule.axis_name))
 
     def _absorb(self, state: Moments, batch: PyTree, _: Index) -> Moments:
         return moments.merge([state, self.summarize(batch)])

@@ -1,20 +1,38 @@
 """Regrouping a sample's entries into arrays of a size that the compiler handles well."""
 
+import abc
 import collections
 from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 
+from jaxdiag._statistics.moments import Moments
 from jaxdiag._tracing.sharding import may_be_sharded
 from jaxdiag._vectors import trees
 from jaxdiag._vectors.trees import Shaped, Vector
 
-_FEW_ENTRIES = 64
+_FEW_ENTRIES = 96
 _WIDE_BATCH = 4096
 
 
-class Joined:
+class Packing(abc.ABC):
+    @abc.abstractmethod
+    def pack(self, leaves: Vector) -> Vector: ...
+
+    @abc.abstractmethod
+    def unpack(self, packed: Vector) -> Vector: ...
+
+    def moments(self, packed: Moments) -> Moments:
+        """The moments of packed samples, as those of their leaves."""
+        return packed._replace(
+            mean=self.unpack(packed.mean),
+            spread=self.unpack(packed.spread),
+            weight=None if packed.weight is None else self.unpack(packed.weight),
+        )
+
+
+class Joined(Packing):
     """Joins the small leaves of each dtype, so that many of them cost one set of kernels."""
 
     def __init__(self, leaves: Sequence[Shaped]) -> None:
@@ -43,7 +61,7 @@ class Joined:
         return [leaves[i] for i in range(len(leaves))]
 
 
-class Separate:
+class Separate(Packing):
     """Gives each entry its own array, so that the CPU vectorizes along a wide batch."""
 
     def __init__(self, leaves: Sequence[Shaped]) -> None:
@@ -62,9 +80,6 @@ class Separate:
             jnp.array([next(entries) for _ in range(spec.size)], spec.dtype).reshape(spec.shape)
             for spec in self._specs
         ]
-
-
-Packing = Joined | Separate
 
 
 def packing_for(leaves: Sequence[Shaped], batch_size: int) -> Packing:

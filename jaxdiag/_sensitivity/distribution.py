@@ -95,6 +95,10 @@ class Distribution(abc.ABC):
         shape = np.broadcast_shapes(*(x.shape for x in parameters))
         return jax.ShapeDtypeStruct(shape, parameters[0].dtype)
 
+    def _quantile(self, level: float) -> jax.Array:
+        spec = self._spec()
+        return self._draw(jnp.full(spec.shape, level, spec.dtype))[0]
+
     @abc.abstractmethod
     def _check(self) -> None: ...
 
@@ -111,7 +115,7 @@ class Distribution(abc.ABC):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class FromQuantile(Distribution):
-    """Any other distribution, given by its quantile function. Sobol bounds need the extras.
+    """A distribution that SciPy lacks, by its quantile function. Sobol bounds need the extras.
 
     Args:
         quantile: Maps an array of levels in (0, 1) to values, entry by entry, in JAX.

@@ -9,6 +9,7 @@ import numpy as np
 from jax.scipy import special
 from jax.typing import ArrayLike
 
+from jaxdiag._sensitivity import poincare
 from jaxdiag._sensitivity.distribution import Distribution, Parameter
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
@@ -23,11 +24,6 @@ def _integral(
     nodes = jnp.asarray(_NODES + 1, half.dtype)
     values = jax.vmap(lambda node: integrand(start + half * node), out_axes=-1)(nodes)
     return half * jnp.matmul(values, jnp.asarray(_WEIGHTS, half.dtype), precision="highest")
-
-
-def _log_concave_poincare(low: jax.Array, high: jax.Array) -> jax.Array:
-    """Exact for a uniform density, and an upper bound for any log-concave one on that range."""
-    return ((high - low) / np.pi) ** 2
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -51,7 +47,7 @@ class Uniform(Distribution):
         return (self.high - self.low) / 12**0.5
 
     def _poincare(self) -> ArrayLike:
-        return _log_concave_poincare(self.low, self.high)
+        return poincare.log_concave(self.low, self.high)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -148,7 +144,8 @@ class TruncatedNormal(Distribution):
         return self.std * self._standard()[3]
 
     def _poincare(self) -> ArrayLike:
-        return jnp.minimum(self.std**2, _log_concave_poincare(self.low, self.high))
+        a, b, _, _ = self._standard()
+        return self.std**2 * poincare.truncated_normal(a, b)
 
 
 def _beyond(z: jax.Array, end: jax.Array, about: jax.Array, power: int) -> jax.Array:
@@ -202,4 +199,5 @@ class Triangular(Distribution):
         return width * jnp.sqrt((1 - peak + peak**2) / 18)
 
     def _poincare(self) -> ArrayLike:
-        return _log_concave_poincare(self.low, self.high)
+        width = self.high - self.low
+        return width**2 * poincare.triangular((self.mode - self.low) / width)

@@ -1,5 +1,6 @@
 """Points in the unit cube, addressed by their number: random, or scrambled Sobol."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
@@ -8,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxdiag import _checks as checks
 from jaxdiag._sampling import threefry
 from jaxdiag._vectors import trees
 from jaxdiag._vectors.space import Space
@@ -20,21 +22,66 @@ _MAX_DIMENSION = 21201  # Where SciPy's table of direction numbers ends.
 _ROUNDS = 4
 
 
+@dataclasses.dataclass(frozen=True)
+class Sampling:
+    """A call's `key`, `num_samples`, `sampling` and `replicates`."""
+
+    key: jax.Array
+    count: int
+    replicates: int  # 1 for random points, which are all independent.
+
+    @classmethod
+    def of(cls, key: jax.Array, num_samples: int, sampling: str, replicates: int) -> "Sampling":
+        key = checks.key(key)
+        count = checks.count("num_samples", num_samples)
+        if checks.choice("sampling", sampling, ("random", "sobol")) == "random":
+            return cls(key, count, 1)
+        replicates = checks.count("replicates", replicates, minimum=2)
+        _check_replicates(count, replicates)
+        return cls(key, count, replicates)
+
+    @property
+    def size(self) -> int:
+        """Of one replicate."""
+        return self.count // self.replicates
+
+    @property
+    def label(self) -> str:
+        if self.replicates == 1:
+            return "random sampling"
+        return f"Sobol sampling in replicates of {self.size}"
+
+    def words(self, space: Space) -> Words:
+        if self.replicates > 1:
+            return sobol_words(self.key, space.shapes, self.size, self.replicates)
+        return lambda k: self.pairs(space)(k)[0]
+
+    def pairs(self, space: Space) -> Callable[[jax.Array], tuple[Vector, Vector]]:
+        """Two independent points for each k."""
+        if self.replicates == 1:
+            return functools.partial(_random_pair, self.key, space)
+        both = sobol_words(self.key, space.shapes * 2, self.size, self.replicates)
+
+        def pair(k: jax.Array) -> tuple[Vector, Vector]:
+            words = both(k)
+            return words[: len(space.shapes)], words[len(space.shapes) :]
+
+        return pair
+
+
 def level(word: jax.Array, dtype: np.dtype) -> jax.Array:
     """The midpoint of the word's cell: never 0 or 1, where quantiles are infinite."""
     bits = min(jnp.finfo(dtype).nmant, 31)
     return ((word >> (32 - bits)).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-bits
 
 
-def random_words(key: jax.Array, space: Space) -> Words:
-    def words(k: jax.Array) -> Vector:
-        counters = [position.astype(jnp.uint32) for position in space.positions()]
-        return [threefry.block(key, k.astype(jnp.uint32), counter)[0] for counter in counters]
-
-    return words
+def _random_pair(key: jax.Array, space: Space, k: jax.Array) -> tuple[Vector, Vector]:
+    counters = [position.astype(jnp.uint32) for position in space.positions()]
+    blocks = [threefry.block(key, k.astype(jnp.uint32), counter) for counter in counters]
+    return [first for first, _ in blocks], [second for _, second in blocks]
 
 
-def replicate_size(num_samples: int, replicates: int) -> int:
+def _check_replicates(num_samples: int, replicates: int) -> None:
     size = num_samples // replicates
     if size * replicates != num_samples or size & (size - 1):
         below = replicates << max(size.bit_length() - 1, 0)
@@ -42,7 +89,6 @@ def replicate_size(num_samples: int, replicates: int) -> int:
             f'With `sampling="sobol"`, `num_samples` must be `replicates` ({replicates}) times a '
             f"power of two, got {num_samples}. Use {below} or {2 * below}."
         )
-    return size
 
 
 def sobol_words(
@@ -57,7 +103,7 @@ def sobol_words(
     digits = size.bit_length() - 1
     if dimension > _MAX_DIMENSION:
         raise ValueError(
-            f'`sampling="sobol"` serves at most {_MAX_DIMENSION:,} inputs, and `inputs` has '
+            f'`sampling="sobol"` serves at most {_MAX_DIMENSION:,} dimensions, and this needs '
             f'{dimension:,}. Use `sampling="random"`.'
         )
     directions = _reversed(jnp.asarray(_directions(dimension, digits)))

@@ -39,20 +39,6 @@ class RunningSums(NamedTuple):
     num_samples: jax.Array
     num_invalid: jax.Array
 
-    @classmethod
-    def of(
-        cls, found: Moments, layout: jax.tree_util.PyTreeDef, drop_invalid: bool
-    ) -> "RunningSums":
-        """From the moments of independent samples, which are flattened `Terms`."""
-        invalid = found.flagged
-        assert invalid is not None
-        kept = found.count - invalid if drop_invalid else found.count
-        means, spread, stderr = (
-            jax.tree.unflatten(layout, leaves)
-            for leaves in (found.mean, found.spread, found.stderr(kept))
-        )
-        return cls(means, spread.output, kept, stderr.measures, kept, found.count, invalid)
-
     def as_replicate(self) -> "RunningSums":
         """The same averages, counted as one independent unit."""
         unknown = jax.tree.map(lambda x: jnp.full_like(x, jnp.inf), self.stderr)

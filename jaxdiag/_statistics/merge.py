@@ -68,7 +68,7 @@ def merge(
         raise ValueError("`merge` needs at least one estimate.")
     first = estimates[0]
     for estimate in estimates:
-        if not isinstance(estimate, Poolable) or type(estimate) is not type(first):
+        if not isinstance(estimate, Poolable) or _is_estimate(estimate) != _is_estimate(first):
             raise TypeError(
                 f"`merge` takes results of one type, `Estimate` or `Sensitivity`, got "
                 f"{checks.describe(estimate)}. For a list, write `merge(*estimates)`."
@@ -100,6 +100,10 @@ def _pool(estimates: tuple[Result, ...], axis_name: AxisName) -> Result:
     if jnp.ndim(estimates[0]._cost):  # A result of vmap holds one estimate per index.
         return jax.vmap(lambda each: _pool(each, axis_name))(estimates)
     return estimates[0]._pool(estimates[1:], axis_name)
+
+
+def _is_estimate(result: object) -> bool:
+    return isinstance(result, Estimate)
 
 
 def _is_random(result: Poolable) -> bool:

@@ -72,9 +72,16 @@ def _is_upgraded_remat_of_custom_vjp(eqn: core.JaxprEqn) -> bool:
 
 
 def first_that_traces(
-    mode: str, orders: Mapping[str, Order], attempt: Callable[[Order], object], name: str
+    mode: str,
+    orders: Mapping[str, Order],
+    attempt: Callable[[Order], object],
+    name: str,
+    alternative: str = "",
 ) -> Order:
-    """The order named by `mode` or, for "auto", the first for which `attempt` can be compiled."""
+    """The order named by `mode` or, for "auto", the first for which `attempt` can be compiled.
+
+    `alternative` says what else to do if there is none.
+    """
     checks.choice("mode", mode, ["auto", *orders])
     failures: dict[str, Exception] = {}
     for order in orders if mode == "auto" else [mode]:
@@ -87,5 +94,5 @@ def first_that_traces(
     reasons = "".join(f"\n  {order}: {str(error)[:200]}" for order, error in failures.items())
     fix = "Give it differentiable operations." if mode == "auto" else 'Use `mode="auto"`.'
     raise ValueError(
-        f"`{name}` cannot be differentiated with `mode={mode!r}`. {fix}{reasons}"
+        f"`{name}` cannot be differentiated with `mode={mode!r}`. {fix}{alternative}{reasons}"
     ) from next(iter(failures.values()))

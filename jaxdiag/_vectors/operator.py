@@ -107,10 +107,13 @@ def tracing(name: str, usage: str = "", alternative: str = "") -> Iterator[None]
 
 @contextlib.contextmanager
 def unbatched(
-    name: str, unit: str, fix: str = "wrap it so that it is given `x[None]` and returns `[0]`"
+    name: str,
+    unit: str,
+    fix: str = "wrap it so that it is given `x[None]` and returns `[0]`",
+    alternative: str = "",
 ) -> Iterator[None]:
     """`tracing`, for a function that users are apt to write for a whole batch."""
-    with tracing(name):
+    with tracing(name, alternative=alternative):
         try:
             yield
         except jax.errors.JAXTypeError:

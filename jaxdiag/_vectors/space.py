@@ -1,7 +1,7 @@
 """Pytrees as vectors: the floating-point leaves vary, and the rest are held fixed."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -87,6 +87,11 @@ class Space:
         if not varying_axes(others):
             return self
         return Space.of(self.argument(varying_like(self.point(), others)), self.name, self.active)
+
+    def with_leaves(self, changed: Mapping[int, Any]) -> "Space":
+        """This space, with other values for some of the leaves that are held fixed."""
+        leaves = [changed.get(i, leaf) for i, leaf in enumerate(self.leaves)]
+        return dataclasses.replace(self, leaves=leaves)
 
     def point(self) -> Vector:
         """The values of the floating-point leaves."""

@@ -31,6 +31,13 @@ def is_inexact(leaf: object) -> bool:
     return isinstance(leaf, float | complex)
 
 
+def is_concrete(tree: PyTree) -> bool:
+    """False if a leaf is traced, or is a placeholder such as a shape."""
+    arrays = jax.Array | np.ndarray | np.generic
+    leaves = jax.tree.leaves(tree)
+    return all(isinstance(x, arrays) and not isinstance(x, jax.core.Tracer) for x in leaves)
+
+
 def is_complex(leaf: Shaped) -> bool:
     return bool(jnp.issubdtype(leaf.dtype, jnp.complexfloating))
 
@@ -72,6 +79,18 @@ def total(leaves: Sequence[jax.Array]) -> jax.Array:
 
 def all_finite(leaves: Sequence[jax.Array]) -> jax.Array:
     return functools.reduce(jnp.logical_and, [jnp.isfinite(leaf).all() for leaf in leaves])
+
+
+def leaf_name(path: jax.tree_util.KeyPath, root: str) -> str:
+    """A path as users write it, such as `layers[0].weight`. One with no name starts at `root`."""
+    steps = [
+        f"[{step.idx}]"
+        if hasattr(step, "idx")
+        else "." + jax.tree_util.keystr((step,), simple=True)
+        for step in path
+    ]
+    name = "".join(steps)
+    return name[1:] if name.startswith(".") else root + name
 
 
 def offsets(sizes: Iterable[int]) -> list[int]:

@@ -186,6 +186,20 @@ def test_chosen_entries_of_sharded_leaves(kind):
     assert_close(found, run({k: x for k, (x, _) in TREE.items()}), 2e-3)
 
 
+@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+@slow
+def test_sharded_samples(kind):
+    def run(samples):
+        return jd.dgsm_from_samples(lambda p: jnp.sin(p["x"]).prod(), samples).value
+
+    points = normal(64, 4)
+    mesh, samples = placed({"x": (points, P("x"))}, kind)
+    found = [run(samples), jax.jit(run)(samples)]
+    with jax.set_mesh(mesh):
+        found += [run(samples), run(placed({"x": (points, P(None, "x"))}, kind)[1])]
+    assert_close(found, [run({"x": points})] * 4)
+
+
 @slow
 def test_a_sharded_batch():
     def run(batch):
