@@ -106,7 +106,7 @@ def active_subspace(
     else:
         _explain(left, "f has no slope at any of the points, or is not finite.")
     right.plot(*np.asarray(result._scatter), ".", alpha=0.6)
-    right.set(xlabel="distance from the medians along the first direction", ylabel="f")
+    right.set(xlabel="place along the first direction", ylabel="f")
     return axes
 
 

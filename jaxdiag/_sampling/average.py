@@ -55,9 +55,9 @@ class Average:
         stream = Stream.of(draw, packed, count, schedule, max_batch=max_batch)
 
         def start() -> Moments:
-            return zeros_like_result(lambda: moments.summarize(stream.batch(0, 1)))
+            return zeros_like_result(lambda: packing.summarize(stream.batch(0, 1)))
 
-        return cls(stream, packing, moments.summarize, start)
+        return cls(stream, packing, packing.summarize, start)
 
     @classmethod
     def of_batches(
@@ -102,7 +102,7 @@ class Average:
 
     def read(self, state: Moments) -> Moments:
         """The moments of every device's samples, one for each leaf of a sample."""
-        return self.packing.moments(moments.merge([state], self.stream.schedule.axis_name))
+        return self.packing.unpacked(moments.merge([state], self.stream.schedule.axis_name))
 
     def _absorb(self, state: Moments, batch: PyTree, _: Index) -> Moments:
         return moments.merge([state, self.summarize(batch)])

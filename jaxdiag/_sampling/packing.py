@@ -7,13 +7,14 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 
-from jaxdiag._statistics.moments import Moments
+from jaxdiag._statistics import moments
+from jaxdiag._statistics.moments import Moments, Samples
 from jaxdiag._tracing.sharding import may_be_sharded
 from jaxdiag._vectors import trees
 from jaxdiag._vectors.trees import Shaped, Vector
 
 _FEW_ENTRIES = 96
-_WIDE_BATCH = 4096
+_WIDE_BATCH = 1024
 
 
 class Packing(abc.ABC):
@@ -23,7 +24,11 @@ class Packing(abc.ABC):
     @abc.abstractmethod
     def unpack(self, packed: Vector) -> Vector: ...
 
-    def moments(self, packed: Moments) -> Moments:
+    def summarize(self, batch: Samples) -> Moments:
+        """The moments of a batch of packed samples, in the form that `unpack` reads."""
+        return moments.summarize(batch)
+
+    def unpacked(self, packed: Moments) -> Moments:
         """The moments of packed samples, as those of their leaves."""
         return packed._replace(
             mean=self.unpack(packed.mean),
@@ -74,12 +79,23 @@ class Separate(Packing):
             for entry in jnp.broadcast_to(leaf, spec.shape).ravel()
         ]
 
+    def summarize(self, batch: Samples) -> Moments:
+        """With the batch as the last axis of one array, all entries share each kernel."""
+
+        def of_entry(y: jax.Array, x: jax.Array | None) -> Moments:
+            return moments.summarize(Samples([y], None if x is None else [x], batch.flag))
+
+        y, x = (None if each is None else _stacked(each) for each in (batch.y, batch.x))
+        shared = Moments(None, 0, 0, 0, None)  # type: ignore[arg-type]
+        return jax.vmap(of_entry, out_axes=shared)(y, x)
+
     def unpack(self, packed: Vector) -> Vector:
-        entries = iter(packed)
-        return [
-            jnp.array([next(entries) for _ in range(spec.size)], spec.dtype).reshape(spec.shape)
-            for spec in self._specs
-        ]
+        pieces = trees.unflatten(packed[0], [spec.shape for spec in self._specs])
+        return [x.astype(spec.dtype) for x, spec in zip(pieces, self._specs, strict=True)]
+
+
+def _stacked(entries: Vector) -> jax.Array:
+    return jnp.stack([trees.widen(entry, *entries) for entry in entries])
 
 
 def packing_for(leaves: Sequence[Shaped], batch_size: int) -> Packing:

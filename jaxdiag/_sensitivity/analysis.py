@@ -122,8 +122,8 @@ class Analysis:
 
         def summarize(batch: tuple[Samples, Samples | None, jax.Array]) -> _State:
             plain, jumps, outputs = batch
-            of_jumps = None if jumps is None else moments.summarize(jumps)
-            return _State(moments.summarize(plain), of_jumps, Shape.of(outputs))
+            of_jumps = None if jumps is None else jump_packing.summarize(jumps)
+            return _State(packing.summarize(plain), of_jumps, Shape.of(outputs))
 
         def absorb(old: _State, batch: PyTree, _: Index) -> _State:
             new = summarize(batch)
@@ -139,8 +139,8 @@ class Analysis:
             plain, jumps, shape = stream.fold(absorb, start, first, size)
             axis_name = self.schedule.axis_name
             state = _State(
-                packing.moments(moments.merge([plain], axis_name)),
-                None if jumps is None else jump_packing.moments(moments.merge([jumps], axis_name)),
+                packing.unpacked(moments.merge([plain], axis_name)),
+                None if jumps is None else jump_packing.unpacked(moments.merge([jumps], axis_name)),
                 shape.over_devices(axis_name),
             )
             return _sums(state, jax.tree.structure(layout), self.drop_invalid, model.eps)

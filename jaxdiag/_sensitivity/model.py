@@ -28,7 +28,7 @@ class TracedModel:
     space: Space
     function: Traced[tuple[jax.Array, Outputs | None]]
     mode: str
-    max_batch: int = 8192  # Models of a few scalars need wide batches to hide the loop.
+    max_batch: int = 2048  # Models of a few scalars need wide batches to hide the loop.
 
     @classmethod
     def of(

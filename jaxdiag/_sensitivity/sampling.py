@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxdiag import _checks as checks
 from jaxdiag._sampling import threefry
+from jaxdiag._tracing.buffers import materialize
 from jaxdiag._vectors import trees
 from jaxdiag._vectors.space import Space
 from jaxdiag._vectors.trees import Vector
@@ -20,6 +21,7 @@ Words = Callable[[jax.Array], Vector]
 
 _MAX_DIMENSION = 21201  # Where SciPy's table of direction numbers ends.
 _ROUNDS = 4
+_FEW_INPUTS = 12
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,17 +56,17 @@ class Sampling:
     def words(self, space: Space) -> Words:
         if self.replicates > 1:
             return sobol_words(self.key, space.shapes, self.size, self.replicates)
-        return lambda k: self.pairs(space)(k)[0]
+        return lambda k: _random_words(self.key, space, k, 1)[0]
 
-    def pairs(self, space: Space) -> Callable[[jax.Array], tuple[Vector, Vector]]:
+    def pairs(self, space: Space) -> Callable[[jax.Array], list[Vector]]:
         """Two independent points for each k."""
         if self.replicates == 1:
-            return functools.partial(_random_pair, self.key, space)
+            return lambda k: _random_words(self.key, space, k, 2)
         both = sobol_words(self.key, space.shapes * 2, self.size, self.replicates)
 
-        def pair(k: jax.Array) -> tuple[Vector, Vector]:
+        def pair(k: jax.Array) -> list[Vector]:
             words = both(k)
-            return words[: len(space.shapes)], words[len(space.shapes) :]
+            return [words[: len(space.shapes)], words[len(space.shapes) :]]
 
         return pair
 
@@ -75,10 +77,24 @@ def level(word: jax.Array, dtype: np.dtype) -> jax.Array:
     return ((word >> (32 - bits)).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-bits
 
 
-def _random_pair(key: jax.Array, space: Space, k: jax.Array) -> tuple[Vector, Vector]:
-    counters = [position.astype(jnp.uint32) for position in space.positions()]
-    blocks = [threefry.block(key, k.astype(jnp.uint32), counter) for counter in counters]
-    return [first for first, _ in blocks], [second for _, second in blocks]
+def _random_words(key: jax.Array, space: Space, k: jax.Array, count: int) -> list[Vector]:
+    """One or two points. Their words are written to memory, or each reader would make them anew."""
+
+    def words(counters: jax.Array) -> tuple[jax.Array, ...]:
+        return threefry.block(key, k.astype(jnp.uint32), counters.astype(jnp.uint32))[:count]
+
+    if space.size > _FEW_INPUTS:
+        by_leaf = materialize(lambda: [words(position) for position in space.positions()])
+        return [list(point) for point in zip(*by_leaf, strict=True)]
+    # A short last axis would keep the CPU from vectorizing along the batch.
+    by_entry = materialize(lambda: [words(jnp.uint32(i)) for i in range(space.size)])
+    return [_as_leaves(point, space.shapes) for point in zip(*by_entry, strict=True)]
+
+
+def _as_leaves(entries: Sequence[jax.Array], shapes: Sequence[tuple[int, ...]]) -> Vector:
+    edges = trees.offsets(math.prod(shape) for shape in shapes)
+    pieces = zip(edges, edges[1:], shapes, strict=False)
+    return [jnp.array(entries[a:b], jnp.uint32).reshape(shape) for a, b, shape in pieces]
 
 
 def _check_replicates(num_samples: int, replicates: int) -> None:

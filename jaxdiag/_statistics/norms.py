@@ -15,6 +15,9 @@ from jaxdiag._vectors import trees
 from jaxdiag._vectors.trees import Vector
 
 _UNROLLED = 4  # Up to this many terms are added one by one, so that they fuse with their makers.
+# A long axis is first folded over itself, which also fuses, so that its terms are never written.
+_LONG = 1024
+_FOLD = 8
 
 
 def root(x: jax.Array) -> jax.Array:
@@ -55,6 +58,8 @@ def batch_sum(x: jax.Array) -> jax.Array:
         return x.sum(0)
     if len(x) <= _UNROLLED:
         return functools.reduce(jnp.add, [x[i] for i in range(len(x))])
+    if len(x) >= _LONG and len(x) % _FOLD == 0:
+        x = functools.reduce(jnp.add, jnp.split(x, _FOLD))
     return jnp.tensordot(jnp.ones(len(x), x.dtype), x, 1, precision="highest")
 
 

@@ -48,7 +48,9 @@ def test_quantiles_kernels_and_deviations_match_scipy(ours, peer, strict):
 
 def constant_of(law):
     return jax.jit(
-        lambda: (law if hasattr(law, "_as_arrays") else from_scipy(law, ""))._as_arrays()._poincare()
+        lambda: (
+            (law if hasattr(law, "_as_arrays") else from_scipy(law, ""))._as_arrays()._poincare()
+        )
     )()
 
 
