@@ -11,9 +11,9 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 import jaxdiag as jd
-from benchmarks.decoder import Problem
 from benchmarks.harness import header, interleaved, race, relative_errors, row
 from examples import digits
+from examples.decoder import Problem
 
 KEY = jax.random.key(0)
 PROBES, ENTRIES, KEYS = 8, 256, 8

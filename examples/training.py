@@ -1,16 +1,20 @@
-"""A Flax NNX convolutional network on digits: AdaHessian beside Adam and Sophia.
+"""Optimizers that use curvature, beside AdamW, on a convolutional network and a small transformer.
 
-Each optimizer gets the same search: five learning rates, half a decade apart, around its usual
-one. The rate with the lowest loss on held-out training images is run again, and timed.
+Each gets the same search, over five learning rates half a decade apart, and the same schedule and
+weight decay. The rate with the lowest validation loss is then run from three new seeds, and timed.
+The curvature is refreshed every tenth step.
 """
 
 import dataclasses
+import sys
 import time
 from collections.abc import Callable
-from typing import Any
+from pydoc_data.topics import topics
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from flax import nnx
 from matplotlib import pyplot
@@ -18,12 +22,25 @@ from tqdm import tqdm
 
 import jaxdiag as jd
 from examples import digits, figures
+from examples.decoder import Decoder
 
-KEY = jax.random.key(0)
-BATCH, HELD_OUT, CHECK_EVERY = 64, 237, 20
+INTERVAL = 10
+DECAY = 0.01  # Of the weights over a whole run, whatever the learning rate.
+CHECKS = 10
 
 
-class Network(nnx.Module):
+@dataclasses.dataclass(frozen=True)
+class Task:
+    network: Callable[[nnx.Rngs], nnx.Module]
+    logits: Callable[[Any, jax.Array], jax.Array]
+    draw: Callable[[jax.Array], digits.Batch]
+    validation: digits.Batch
+    test: digits.Batch
+    steps: int
+    average_axes: Any = None
+
+
+class Convolutional(nnx.Module):
     def __init__(self, rngs: nnx.Rngs) -> None:
         self.first = nnx.Conv(1, 8, (3, 3), rngs=rngs)
         self.second = nnx.Conv(8, 16, (3, 3), strides=2, rngs=rngs)
@@ -34,90 +51,170 @@ class Network(nnx.Module):
         return self.head(h.reshape(len(x), -1))
 
 
-def adahessian(rate: Any) -> Any:
-    return jd.optim.adahessian(rate, key=KEY, average_axes=jd.optim.flax_spatial_axes)
+def images(steps: int = 600) -> Task:
+    training, test = digits.load()
+    validation, (x, y) = digits.split(training, 237)
+
+    def draw(key: jax.Array) -> digits.Batch:
+        chosen = jax.random.randint(key, (64,), 0, len(x))
+        return x[chosen], y[chosen]
+
+    axes = jd.optim.flax_spatial_axes
+    return Task(Convolutional, Convolutional.__call__, draw, validation, test, steps, axes)
 
 
-OPTIMIZERS: dict[str, tuple[Callable[[Any], Any], float]] = {
+def text(steps: int = 1000, length: int = 48) -> Task:
+    """Predicts the next byte of Python's reference manual."""
+    words = " ".join(" ".join(topics.values()).split())
+    data = np.frombuffer(words.encode(), np.uint8).astype(np.int32)
+    windows = data[: len(data) // (length + 1) * (length + 1)].reshape(-1, length + 1)
+    windows = jnp.asarray(np.random.default_rng(0).permutation(np.unique(windows, axis=0)))
+
+    def pairs(rows: jax.Array) -> digits.Batch:
+        return rows[:, :-1], rows[:, 1:]
+
+    return Task(
+        lambda rngs: Decoder(2, 48, length, rngs),
+        lambda model, tokens: model(tokens, scanned=False),
+        lambda key: pairs(windows[jax.random.randint(key, (16,), 512, len(windows))]),
+        pairs(windows[:256]),
+        pairs(windows[256:512]),
+        steps,
+    )
+
+
+class Setting(NamedTuple):
+    """What an optimizer may need."""
+
+    rate: Any  # A schedule.
+    decay: Any
+    key: jax.Array
+    model: Callable[[Any, jax.Array], jax.Array]  # Of one example.
+    average_axes: Any
+
+
+def adahessian(s: Setting, method: Any = jd.Rademacher()) -> Any:
+    return jd.optim.adahessian(
+        s.rate,
+        key=s.key,
+        weight_decay=s.decay,
+        update_interval=INTERVAL,
+        average_axes=s.average_axes,
+        method=method,
+    )
+
+
+def sophia(s: Setting, estimator: Any) -> Any:
+    return optax.contrib.sophia(
+        s.rate, weight_decay=s.decay, update_interval=INTERVAL, hessian_diagonal_fn=estimator
+    )
+
+
+# Each with the middle of its search.
+OPTIMIZERS: dict[str, tuple[Callable[[Setting], Any], float]] = {
+    "AdamW": (lambda s: optax.adamw(s.rate, weight_decay=s.decay), 0.01),
     "AdaHessian": (adahessian, 0.1),
-    "Adam": (optax.adam, 0.01),
-    "Sophia": (optax.contrib.sophia, 0.003),
+    "AdaHessian, `LocalCurvature`": (lambda s: adahessian(s, jd.LocalCurvature()), 0.01),
+    "Sophia": (lambda s: sophia(s, jd.optim.hessian_diagonal_fn(s.key)), 0.003),
+    "Sophia, Gauss-Newton": (
+        lambda s: sophia(
+            s, jd.optim.gauss_newton_diagonal_fn(s.key, s.model, "softmax_cross_entropy")
+        ),
+        0.003,
+    ),
 }
 
 
-@dataclasses.dataclass
-class Run:
+class Run(NamedTuple):
     rate: float
-    seconds: list[float]
-    accuracies: list[float]
-    loss: float
+    losses: list[float]  # At even intervals.
+    seconds: float
 
 
-def trainer(make: Callable[[Any], Any], data: digits.Batch, steps: int) -> Callable[..., Run]:
-    structure, start = nnx.split(Network(nnx.Rngs(0)))
+def trainer(
+    task: Task, make: Callable[[Setting], Any]
+) -> Callable[[float, int, digits.Batch], Run]:
+    graph, _ = nnx.split(task.network(nnx.Rngs(0)))
+    shape = optax.warmup_cosine_decay_schedule(0, 1, task.steps // 20, task.steps)
+    stretch = task.steps // CHECKS
 
     def logits(params: Any, x: jax.Array) -> jax.Array:
-        return nnx.merge(structure, params)(x)
-
-    def optimizer(rate: Any) -> Any:
-        decay = optax.cosine_decay_schedule(1.0, steps)
-        return optax.with_extra_args_support(make(lambda count: rate * decay(count)))
+        return task.logits(nnx.merge(graph, params), x)
 
     @jax.jit
-    def step(params: Any, state: Any, rate: float, number: int) -> tuple[Any, Any]:
-        chosen = jax.random.randint(jax.random.fold_in(KEY, number), (BATCH,), 0, len(data[0]))
+    def loss(params: Any, batch: digits.Batch) -> jax.Array:
+        return digits.cross_entropy(logits(params, batch[0]), batch[1])
 
-        def loss(params: Any) -> jax.Array:
-            return digits.cross_entropy(logits(params, data[0][chosen]), data[1][chosen])
+    def optimizer(rate: Any, key: jax.Array) -> Any:
+        def model(params: Any, x: jax.Array) -> jax.Array:
+            return logits(params, x[None])[0]
 
-        updates, state = optimizer(rate).update(jax.grad(loss)(params), state, params, obj_fn=loss)
+        decay = 2 * DECAY / (rate * task.steps)
+        setting = Setting(lambda count: rate * shape(count), decay, key, model, task.average_axes)
+        return optax.with_extra_args_support(make(setting))
+
+    @jax.jit
+    def step(params: Any, state: Any, rate: float, key: jax.Array, number: int) -> tuple[Any, Any]:
+        batch = task.draw(jax.random.fold_in(key, number))
+        per_label = jnp.full(batch[1].shape, 1 / batch[1][0].size)
+        extra = {"obj_fn": lambda p: loss(p, batch), "batch": batch, "weights": per_label}
+        updates, state = optimizer(rate, key).update(
+            jax.grad(loss)(params, batch), state, params, **extra
+        )
         return optax.apply_updates(params, updates), state
 
-    def train(rate: float, check: digits.Batch) -> Run:
-        params, state, run = start, optimizer(rate).init(start), Run(rate, [0.0], [], 0.0)
-        for first in range(0, steps + 1, CHECK_EVERY):
-            found = logits(params, check[0])
-            run.accuracies.append(digits.accuracy(found, check[1]))
-            run.loss = float(jnp.nan_to_num(digits.cross_entropy(found, check[1]), nan=jnp.inf))
-            if first < steps:
-                began = time.perf_counter()
-                for number in range(first, first + CHECK_EVERY):
-                    params, state = step(params, state, rate, number)
-                jax.block_until_ready(params)
-                run.seconds.append(run.seconds[-1] + time.perf_counter() - began)
-        return run
+    def train(rate: float, seed: int, held_out: digits.Batch) -> Run:
+        key = jax.random.key(seed)
+        params = nnx.state(task.network(nnx.Rngs(seed)))
+        state = optimizer(rate, jax.random.fold_in(key, task.steps)).init(params)
+        losses, seconds = [], 0.0
+        for first in range(0, task.steps, stretch):
+            began = time.perf_counter()
+            for number in range(first, first + stretch):
+                params, state = step(params, state, rate, key, number)
+            jax.block_until_ready(params)
+            seconds += time.perf_counter() - began
+            losses.append(float(jnp.nan_to_num(loss(params, held_out), nan=jnp.inf)))
+        return Run(rate, losses, seconds)
 
     return train
 
 
-def best_run(name: str, steps: int = 600, exponents: tuple[int, ...] = (-2, -1, 0, 1, 2)) -> Run:
-    (x, y), test = digits.load()
-    make, usual = OPTIMIZERS[name]
-    train = trainer(make, (x[HELD_OUT:], y[HELD_OUT:]), steps)
-    held_out = x[:HELD_OUT], y[:HELD_OUT]
-    tried = [train(usual * 10 ** (n / 2), held_out) for n in tqdm(exponents, name, leave=False)]
-    return train(min(tried, key=lambda run: run.loss).rate, test)
+def tuned_runs(
+    task: Task, name: str, exponents: tuple[int, ...] = (-2, -1, 0, 1, 2), seeds: int = 3
+) -> list[Run]:
+    make, middle = OPTIMIZERS[name]
+    train = trainer(task, make)
+    rates = [middle * 10 ** (n / 2) for n in exponents]
+    tried = [train(rate, 0, task.validation) for rate in tqdm(rates, name, leave=False)]
+    best = min(tried, key=lambda run: run.losses[-1])
+    if len(rates) > 1 and best.rate in (rates[0], rates[-1]):
+        print(f"{name} did best at an end of its search.", file=sys.stderr)
+    return [train(best.rate, seed, task.test) for seed in range(1, seeds + 1)]
 
 
 def main() -> None:
-    figure, (by_step, by_time) = pyplot.subplots(
-        1, 2, figsize=(9, 3.2), sharey=True, layout="constrained"
-    )
-    print("optimizer   rate    test accuracy  steps to 95%  seconds to 95%  seconds in all")
-    for name in OPTIMIZERS:
-        run = best_run(name)
-        steps = [CHECK_EVERY * i for i in range(len(run.seconds))]
-        reached = [(steps[i], run.seconds[i]) for i, a in enumerate(run.accuracies) if a >= 0.95]
-        step, second = reached[0] if reached else (jnp.inf, jnp.inf)
+    figure, panels = pyplot.subplots(1, 2, figsize=(9, 3.4), layout="constrained")
+    for panel, (title, task) in zip(
+        panels, {"Digits": images(), "Text": text()}.items(), strict=True
+    ):
         print(
-            f"{name:<12}{run.rate:<8.2g}{run.accuracies[-1]:>13.1%}{step:>14}{second:>16.2f}"
-            f"{run.seconds[-1]:>16.2f}"
+            f"\n| {title} | Learning rate | Test loss | Range over seeds | Seconds |\n"
+            + "|---" * 5
+            + "|"
         )
-        by_step.plot(steps, run.accuracies, label=name)
-        by_time.plot(run.seconds, run.accuracies)
-    by_step.set(xlabel="steps", ylabel="test accuracy", ylim=(0.85, 1))
-    by_time.set(xlabel="seconds, after compilation")
-    by_step.legend()
+        for name in OPTIMIZERS:
+            runs = tuned_runs(task, name)
+            losses = np.array([run.losses for run in runs])
+            final, seconds = losses[:, -1], np.median([run.seconds for run in runs])
+            cells = (
+                f"{runs[0].rate:.2g} | {final.mean():.3f} | {final.min():.3f} to {final.max():.3f}"
+            )
+            print(f"| {name} | {cells} | {seconds:.1f} |", flush=True)
+            steps = np.linspace(0, task.steps, CHECKS + 1)[1:]
+            panel.plot(steps, losses.mean(0), label=name.replace("`", ""))
+        panel.set(title=title, xlabel="steps", ylabel="test loss")
+    panels[1].legend(fontsize="small")
     figures.save(figure, "training")
 
 

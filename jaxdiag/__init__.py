@@ -34,7 +34,7 @@ from jaxdiag._sensitivity.total import total_indices
 from jaxdiag._statistics.estimate import Estimate
 from jaxdiag._statistics.merge import merge
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "ActiveSubspace",

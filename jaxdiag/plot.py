@@ -19,6 +19,9 @@ if TYPE_CHECKING:
 
 __all__ = ["active_subspace", "estimate", "sensitivity"]
 
+_NAMES = 50  # About as many as fit along an axis.
+_FEW_LEAVES = 8
+
 
 def sensitivity(
     result: Sensitivity,
@@ -115,7 +118,7 @@ def estimate(
 ) -> "Axes":
     """Draws every entry in order, in the band of `result.interval`, and returns the axes.
 
-    Complex entries get one line for each part. The edges between leaves are marked.
+    Complex entries get one line for each part. The leaves are named, and their edges marked.
     """
     _check(result, Estimate)
     if np.ndim(result.num_probes):
@@ -131,11 +134,29 @@ def estimate(
     for label, part in (parts if np.iscomplexobj(value) else {"estimate": np.real}).items():
         ax.plot(entries, part(value), marker="." if len(value) < 50 else None, label=label)
         ax.fill_between(entries, part(low), part(high), alpha=0.3, linewidth=0, label=band)
-    for edge in np.cumsum([leaf.size for leaf in jax.tree.leaves(result.value)])[:-1]:
-        ax.axvline(edge - 0.5, color="0.8", linewidth=0.5)
-    ax.set_xlabel("entry")
+    _name_leaves(ax, result)
     ax.legend()
     return ax
+
+
+def _name_leaves(ax: "Axes", result: Estimate) -> None:
+    leaves = jax.tree.leaves_with_path(result.value)
+    ax.set_xlabel("entry")
+    if not leaves[0][0]:
+        return
+    edges = np.array(trees.offsets(leaf.size for _, leaf in leaves)) - 0.5
+    for edge in edges[1:-1]:
+        ax.axvline(edge, color="0.8", linewidth=0.5)
+    # Names of leaves that are too close together would overlap, so the larger leaf's is kept.
+    centres = (edges[1:] + edges[:-1]) / 2
+    named: list[int] = []
+    for i in np.argsort(-np.diff(edges), kind="stable"):
+        crowded = any(abs(centres[i] - centres[j]) < edges[-1] / _NAMES for j in named)
+        if not crowded or len(leaves) <= _FEW_LEAVES:
+            named.append(i)
+    named.sort()
+    names = [trees.leaf_name(leaves[i][0], "value") for i in named]
+    ax.set_xticks(centres[named], names, rotation=90, fontsize="small")
 
 
 def _check(result: object, kind: type) -> None:

@@ -8,9 +8,8 @@ pytestmark = pytest.mark.slow
 
 
 def test_demo():
-    for error, reported, covered in demo.main(hidden=16):
-        assert reported == pytest.approx(error, rel=0.3)
-        assert covered > 0.9
+    checks = demo.main((64, 16, 16, 10))
+    assert checks["LocalCurvature"].median_error < 0.1 < checks["Rademacher"].median_error
 
 
 def test_epidemic():
@@ -27,8 +26,13 @@ def test_flood():
     assert all(low[name] < index < high[name] < 1.5 * index for name, index in published.items())
 
 
-def test_training():
-    assert training.best_run("AdaHessian", steps=200, exponents=(0,)).accuracies[-1] >= 0.95
+@pytest.mark.parametrize(
+    ("task", "name", "limit"),
+    [(training.images, "AdaHessian", 0.3), (training.text, "Sophia, Gauss-Newton", 3.0)],
+)
+def test_training(task, name, limit):
+    (run,) = training.tuned_runs(task(steps=150), name, exponents=(0,), seeds=1)
+    assert run.losses[-1] < limit
 
 
 def test_pruning():

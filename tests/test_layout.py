@@ -11,8 +11,8 @@ import jaxdiag as jd
 ROOT = pathlib.Path(__file__).parent.parent
 # Each imports only from those before it.
 PLACES = [
-    "_checks", "_tracing", "_vectors", "_statistics", "_sampling", "_methods", "_estimators",
-    "_curvature", "_sensitivity", "bounds", "optim", "plot",
+    "_checks", "_serialization", "_tracing", "_vectors", "_statistics", "_sampling", "_methods",
+    "_estimators", "_curvature", "_sensitivity", "bounds", "optim", "plot",
 ]  # fmt: skip
 
 

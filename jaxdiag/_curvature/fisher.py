@@ -4,7 +4,6 @@ Each is the Gauss-Newton diagonal of a model whose one output is the loss, under
 """
 
 import dataclasses
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -15,8 +14,8 @@ from jaxdiag import _checks as checks
 from jaxdiag._curvature import squares
 from jaxdiag._curvature.examples import Examples
 from jaxdiag._curvature.model_squares import ModelSquares
-from jaxdiag._curvature.objective import parameter_space, with_arguments
-from jaxdiag._curvature.problem import Problem
+from jaxdiag._curvature.objective import with_arguments
+from jaxdiag._curvature.problem import Problem, space_for_batch
 from jaxdiag._methods.base import Request
 from jaxdiag._sampling.progress import Progress
 from jaxdiag._sampling.schedule import Schedule
@@ -70,7 +69,7 @@ def empirical_fisher_diagonal(
     4.0
     """
     value = _value_of(loss, args, has_aux)
-    space = parameter_space(params)
+    space = space_for_batch(value, params, batch, batched)
     schedule = Schedule(batch_size, axis_name, progress)
     count = checks.count("num_probes", num_probes)
     # Without a key, no sign is drawn.
@@ -101,11 +100,10 @@ def _check_without_key(model: ModelSquares) -> None:
             "The examples interact in `loss`, as under batch norm, so one pass cannot give their "
             "gradients apart. Pass a `key` for an unbiased estimate, and `num_probes` to refine it."
         )
-    warnings.warn(
+    checks.warn(
         "`loss` transforms a parameter before it meets the examples, so the exact result takes one "
         "backward pass for each example. For one pass in all, write `loss` for one example and "
-        "leave `batched` out, or pass a `key` for an unbiased estimate.",
-        stacklevel=2,
+        "leave `batched` out, or pass a `key` for an unbiased estimate."
     )
 
 
@@ -152,7 +150,9 @@ def fisher_diagonal(
     """
     value = _value_of(loss, args, has_aux)
     checks.function("sample", sample, "It is called as `sample(params, x, key, *args)`.")
-    space = parameter_space(params)
+    space = space_for_batch(
+        lambda p, x, _: value(p, x, sample(p, x, checks.key(key), *args)), params, batch, batched
+    )
     count = checks.count("num_probes", num_probes)
     request = Request.of(
         key, count, Schedule(batch_size, axis_name, progress), Reduction.of(reduce, space)

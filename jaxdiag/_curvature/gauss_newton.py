@@ -11,8 +11,8 @@ from jaxdiag._curvature import squares
 from jaxdiag._curvature.examples import Examples, as_pair
 from jaxdiag._curvature.model_squares import ModelSquares
 from jaxdiag._curvature.modes import Linearized, jacobian_products
-from jaxdiag._curvature.objective import parameter_space, with_arguments
-from jaxdiag._curvature.problem import Problem
+from jaxdiag._curvature.objective import with_arguments
+from jaxdiag._curvature.problem import Problem, space_for_batch
 from jaxdiag._methods.base import Method, Request, check_method
 from jaxdiag._methods.exact import Exact
 from jaxdiag._methods.rademacher import Rademacher
@@ -87,7 +87,7 @@ def gauss_newton_diagonal(
     count = checks.count("num_probes", num_probes)
     checks.function("model", model)
     model = with_arguments("model", model, args, has_aux, "output")
-    space = parameter_space(params)
+    space = space_for_batch(lambda p, x, _: model(p, x), params, batch, batched)
     schedule = Schedule(batch_size, axis_name, progress)
     request = Request.of(key, count, schedule, Reduction.of(reduce, space))
     if not isinstance(check_method(method), Rademacher | Exact):
@@ -135,7 +135,8 @@ def gauss_newton_matvec(
     checks.function("model", model)
     model = with_arguments("model", model, args, has_aux, "output")
     examples = Examples.of(batch, weights)
-    problem = Problem.of(model, loss, parameter_space(params), examples, batched=batched)
+    space = space_for_batch(lambda p, x, _: model(p, x), params, batch, batched)
+    problem = Problem.of(model, loss, space, examples, batched=batched)
     problem.check_targets(as_pair(batch)[1])
     space = problem.space
     linearized = _linearized(problem)

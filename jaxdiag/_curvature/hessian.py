@@ -7,7 +7,7 @@ import jax
 
 from jaxdiag import _checks as checks
 from jaxdiag._curvature.modes import check_mode, hessian_operator
-from jaxdiag._curvature.objective import Objective, parameter_space, with_arguments
+from jaxdiag._curvature.objective import Objective, space_for, with_arguments
 from jaxdiag._curvature.propagation.method import Propagating
 from jaxdiag._methods.base import Method, Request, check_method
 from jaxdiag._methods.rademacher import Rademacher
@@ -49,7 +49,7 @@ def hessian_matvec(
     [6.0, 12.0]
     """
     checks.function("loss", loss)
-    space = parameter_space(params)
+    space = space_for(lambda p: loss(p, *args), params)
     objective = _objective(loss, space, args, has_aux)
     operator = hessian_operator(objective, mode)
 
@@ -101,7 +101,7 @@ def hessian_diagonal(
     [2.0, 18.0]
     """
     checks.function("loss", loss)
-    space = parameter_space(params)
+    space = space_for(lambda p: loss(p, *args), params)
     schedule = Schedule(batch_size, axis_name, progress)
     request = Request.of(key, num_probes, schedule, Reduction.of(reduce, space))
     check_method(method)

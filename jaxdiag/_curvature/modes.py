@@ -1,5 +1,6 @@
 """The ways to get Hessian and Jacobian products from the derivatives that a function has."""
 
+import sys
 from collections.abc import Callable
 
 import jax
@@ -19,6 +20,11 @@ from jaxdiag._vectors.space import Space
 from jaxdiag._vectors.trees import Vector
 
 Product = Callable[[Vector], Vector]
+
+_DIFFRAX = (
+    " diffrax's default adjoint has no second derivative: pass `adjoint=diffrax.DirectAdjoint()` "
+    "to `diffeqsolve`, or for a few parameters `adjoint=diffrax.ForwardMode()`."
+)
 
 
 def _forward_over_reverse(objective: Objective, point: Vector) -> Product:
@@ -77,6 +83,7 @@ def hessian_operator(objective: Objective, mode: str) -> Operator:
         _ORDERS,
         lambda order: order(objective, point)([jnp.zeros_like(x) for x in point]),
         "loss",
+        _DIFFRAX if "diffrax" in sys.modules else "",
     )
     product = order(objective, point)
 

@@ -12,6 +12,7 @@ from jaxdiag._tracing.derivatives import twice_differentiable
 from jaxdiag._tracing.programs import Traced, traced
 from jaxdiag._vectors import trees
 from jaxdiag._vectors.operator import tracing
+from jaxdiag._vectors.settings import without_settings
 from jaxdiag._vectors.space import Space
 from jaxdiag._vectors.trees import PyTree, Vector
 
@@ -32,6 +33,12 @@ def parameter_space(params: PyTree, name: str = "params") -> Space:
                 "Pass its real and imaginary parts as separate leaves."
             )
     return space
+
+
+def space_for(function: Callable[[PyTree], object], params: PyTree, name: str = "params") -> Space:
+    """The parameters of `function(params)`, without the Python floats that are its settings."""
+    space = parameter_space(params, name)
+    return without_settings(space, lambda trial, point: function(trial.argument(point)))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -12,6 +12,7 @@ from jaxdiag._curvature.batch_norm import warn_of_batch_statistics
 from jaxdiag._curvature.examples import Examples
 from jaxdiag._curvature.losses import named
 from jaxdiag._curvature.losses.output_loss import Map, OutputLoss, output_loss
+from jaxdiag._curvature.objective import space_for
 from jaxdiag._curvature.outputs import Outputs
 from jaxdiag._curvature.per_example import flows
 from jaxdiag._tracing.buffers import zeros_of
@@ -120,6 +121,22 @@ class Problem:
         space = self.output.at(output)
         found = space.cast([named.weighted(x, factor) for x in apply(space, example.ys, vector)])
         return [varying_like(x, like) for x, like in zip(found, space.point(), strict=True)]
+
+
+def space_for_batch(
+    function: Callable[[PyTree, PyTree, PyTree], object],
+    params: PyTree,
+    batch: tuple[PyTree, PyTree],
+    batched: bool,
+) -> Space:
+    """`space_for`, where the function is `function(params, x, y)`."""
+
+    def call(params: PyTree) -> object:
+        examples = Examples.of(batch, None)
+        given = examples.xs, examples.ys
+        return function(params, *(given if batched else jax.tree.map(_one_example, given)))
+
+    return space_for(call, params)
 
 
 def _one_example(x: jax.Array) -> jax.Array:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxdiag import _checks as checks
-from jaxdiag._curvature.objective import parameter_space, with_arguments
+from jaxdiag._curvature.objective import space_for, with_arguments
 from jaxdiag._methods.base import Method, Probing, Request, check_method
 from jaxdiag._methods.exact import Exact
 from jaxdiag._methods.normalized_gaussian import NormalizedGaussian
@@ -67,7 +67,7 @@ class Traces:
             )
         # `Exact` draws nothing.
         request = Request.of(jax.random.key(0) if key is None else key, num_probes, schedule, TRACE)
-        space = parameter_space(x, "x").varying_like([request.key, schedule.device()])
+        space = space_for(value, x, "x").varying_like([request.key, schedule.device()])
 
         def outputs(point: Vector) -> tuple[Vector, Space]:
             with tracing("f", "is called as `f(x, *args)`, for one point."):

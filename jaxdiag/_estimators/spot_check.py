@@ -12,6 +12,7 @@ from jaxdiag._sampling import probes
 from jaxdiag._sampling.progress import Progress
 from jaxdiag._sampling.schedule import Schedule
 from jaxdiag._sampling.stream import Stream
+from jaxdiag._serialization import serializable
 from jaxdiag._statistics.estimate import Estimate, hidden, static
 from jaxdiag._statistics.norms import batch_norm, vector_norm
 from jaxdiag._tracing.buffers import zeros_like_result
@@ -27,6 +28,7 @@ _DELTA = 0.05
 _INEXACT = 30  # Rounding units. Sound products of deep networks stay below this.
 
 
+@serializable
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class SpotCheck:

@@ -85,9 +85,9 @@ class Separate(Packing):
         def of_entry(y: jax.Array, x: jax.Array | None) -> Moments:
             return moments.summarize(Samples([y], None if x is None else [x], batch.flag))
 
-        y, x = (None if each is None else _stacked(each) for each in (batch.y, batch.x))
+        x = None if batch.x is None else _stacked(batch.x)
         shared = Moments(None, 0, 0, 0, None)  # type: ignore[arg-type]
-        return jax.vmap(of_entry, out_axes=shared)(y, x)
+        return jax.vmap(of_entry, out_axes=shared)(_stacked(batch.y), x)
 
     def unpack(self, packed: Vector) -> Vector:
         pieces = trees.unflatten(packed[0], [spec.shape for spec in self._specs])

@@ -23,6 +23,7 @@ from jaxdiag._sensitivity.inputs import Inputs
 from jaxdiag._sensitivity.names import Names
 from jaxdiag._sensitivity.runner import ModelFor, check_mode, run_with_model
 from jaxdiag._sensitivity.sampling import Sampling
+from jaxdiag._serialization import serializable
 from jaxdiag._statistics import norms
 from jaxdiag._statistics.estimate import hidden, static
 from jaxdiag._tracing.buffers import zeros_like_result
@@ -39,6 +40,7 @@ _PLOTTED = 256
 _SHOWN = 10
 
 
+@serializable
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class ActiveSubspace:

@@ -13,6 +13,7 @@ from jaxdiag._sensitivity.index_bounds import IndexBounds
 from jaxdiag._sensitivity.outputs import Outputs, split
 from jaxdiag._sensitivity.precision import Precision
 from jaxdiag._sensitivity.tally import RunningSums, pool
+from jaxdiag._serialization import serializable
 from jaxdiag._statistics.estimate import hidden, static
 from jaxdiag._statistics.intervals import around, half_widths, warn_if_simultaneous
 from jaxdiag._tracing.sharding import AxisName
@@ -34,6 +35,7 @@ def _added_in_format_2(*, is_static: bool = False) -> Any:
     return dataclasses.field(default=None, repr=False, metadata={"static": is_static})
 
 
+@serializable
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Sensitivity:
@@ -175,6 +177,7 @@ class Sensitivity:
 _FORMAT_1 = [field.name for field in dataclasses.fields(Sensitivity)][:11]
 
 
+@serializable
 class _Format1(Sensitivity):
     """A pytree with no path of format 2, not even an empty one, which Orbax would look for."""
 

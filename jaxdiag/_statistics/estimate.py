@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxdiag import _checks as checks
-from jaxdiag._statistics import checkpoints, moments
+from jaxdiag._serialization import serializable
+from jaxdiag._statistics import checkpoints, moments, summary
 from jaxdiag._statistics.intervals import PROVEN, Law, around, half_widths, warn_if_simultaneous
 from jaxdiag._statistics.moments import Moments
 from jaxdiag._tracing.sharding import AxisName
@@ -24,10 +25,13 @@ def hidden() -> Any:
     return dataclasses.field(repr=False)
 
 
+@serializable
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Estimate:
     """An estimate with its error. It is a pytree, so it passes through `jit`, `vmap` and `scan`.
+
+    It prints as a table with a row for each leaf.
 
     Attributes:
         value: The estimate, shaped like the operator's vectors, in float32 or wider.
@@ -110,6 +114,9 @@ class Estimate:
             roundoff=self._roundoff,
         )
 
+    def __repr__(self) -> str:
+        return summary.render(self)
+
     @property
     def _is_sum(self) -> bool:
         return "(trace)" in self._source or "(reduced)" in self._source
@@ -122,8 +129,9 @@ class Estimate:
         return _pool((self, *others), axis_name)
 
 
+@serializable
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Approximated(Estimate):
     """An estimate for a matrix whose entries are all within `_distance` of the wanted one's.
 

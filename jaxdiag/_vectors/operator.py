@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import numbers
 from collections.abc import Callable, Iterator
 from typing import Literal
@@ -15,6 +16,7 @@ from jaxdiag._tracing.homogeneity import is_plainly_nonlinear
 from jaxdiag._tracing.programs import traced
 from jaxdiag._tracing.sharding import AxisName, device_index, varying_like
 from jaxdiag._vectors.collectives import check_whole
+from jaxdiag._vectors.settings import without_settings
 from jaxdiag._vectors.space import Space
 from jaxdiag._vectors.trees import PyTree, Vector, is_complex, wide_dtype
 
@@ -39,9 +41,8 @@ class Operator:
         checks.function(
             "matvec", matvec, "For a matrix, use `matvec, like = jaxdiag.as_operator(A)`."
         )
-        space = space_like(like)
 
-        def apply(vector: Vector) -> Vector:
+        def apply(space: Space, vector: Vector) -> Vector:
             with tracing("matvec", _MATVEC_USAGE, _HOST_MATVEC):
                 output = matvec(space.argument(vector))
             leaves = space.vector(output, "The output of `matvec`")
@@ -49,7 +50,8 @@ class Operator:
                 raise TypeError("`matvec` returned integers. A linear map returns floats.")
             return space.place(leaves)
 
-        return cls(space, apply)
+        space = without_settings(space_like(like), apply)
+        return cls(space, functools.partial(apply, space))
 
     def checked(self, key: jax.Array, axis_name: AxisName) -> "Operator":
         """This operator, once its program has been read. Probes reuse the trace that was read."""

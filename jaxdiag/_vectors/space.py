@@ -1,7 +1,7 @@
 """Pytrees as vectors: the floating-point leaves vary, and the rest are held fixed."""
 
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -87,6 +87,11 @@ class Space:
         if not varying_axes(others):
             return self
         return Space.of(self.argument(varying_like(self.point(), others)), self.name, self.active)
+
+    def holding(self, held: Collection[int]) -> "Space":
+        """This space, with the leaves at those positions held fixed too."""
+        active = [i for i in self.active if i not in held]
+        return Space.of(self.treedef.unflatten(self.leaves), self.name, active)
 
     def with_leaves(self, changed: Mapping[int, Any]) -> "Space":
         """This space, with other values for some of the leaves that are held fixed."""

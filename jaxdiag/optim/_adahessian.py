@@ -1,6 +1,7 @@
 """AdaHessian (Yao et al., arXiv:2006.00719)."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,14 +14,16 @@ from jaxdiag._methods.base import Method
 from jaxdiag._methods.rademacher import Rademacher
 from jaxdiag._tracing.sharding import AxisName
 from jaxdiag._vectors import trees
-from jaxdiag._vectors.space import Space
 from jaxdiag._vectors.trees import PyTree, Scalar, Vector
 from jaxdiag.optim import _curvature as curvature
 from jaxdiag.optim._axes import AverageAxes, axes_by_leaf
 
 
 class AdaHessianState(NamedTuple):
-    """Steps taken, estimates made, the averages m and v, and the key's raw data."""
+    """Steps taken, estimates made, the averages m and v, and the key's raw data.
+
+    While the last estimate was not finite, `count` is stored as −1 − steps.
+    """
 
     count: jax.Array  # type: ignore[assignment]
     refreshes: jax.Array
@@ -44,6 +47,7 @@ def scale_by_adahessian(
     average_axes: AverageAxes = None,
     method: Method = Rademacher(),
     axis_name: AxisName = None,
+    mirror_params: bool = False,
 ) -> optax.GradientTransformationExtraArgs:
     """Rescales gradients to m̂/(v̂^(hessian_power/2) + eps). See `adahessian` for the arguments.
 
@@ -52,7 +56,7 @@ def scale_by_adahessian(
     >>> print(step.round(2))
     [3.]
     """
-    data = jax.random.key_data(checks.key(key))
+    data = curvature.key_data(key)
     b1 = checks.decay("b1", b1)
     b2 = checks.decay("b2", b2)
     eps = checks.non_negative("eps", eps)
@@ -63,7 +67,7 @@ def scale_by_adahessian(
     def init(params: PyTree) -> AdaHessianState:
         def zeros(leaf: Any) -> jax.Array | None:
             if not trees.is_inexact(leaf):
-                return None
+                return jnp.zeros_like(leaf) if mirror_params else None
             return jnp.zeros_like(leaf, trees.wide_dtype(jnp.result_type(leaf)))
 
         # No two fields share a buffer, so that the state can be donated.
@@ -82,38 +86,57 @@ def scale_by_adahessian(
     ) -> tuple[PyTree, AdaHessianState]:
         if not jax.tree.leaves(state.mu):  # `optax.masked` may leave nothing to update.
             return updates, state
-        objective = settings.objective(obj_fn, params, all_params)
-        space = Space.of(params, "params")
+        curvature.require("params", params, "grads, state, params, obj_fn=loss")
+        space = curvature.moving_space(params, updates)
+        objective = settings.objective(obj_fn, space, all_params)
         axes = axes_by_leaf(average_axes, space, params)
         grads = space.vector(updates, "The gradients")
         mu, nu = (space.vector(moment, "The optimizer's state") for moment in (state.mu, state.nu))
+        was_finite = state.count >= 0
+        steps = jnp.where(was_finite, state.count, ~state.count)
 
-        def refresh(nu: Vector, done: jax.Array) -> tuple[Vector, jax.Array]:
-            diagonal = settings.diagonal(objective, curvature.step_key(state.key, done))
+        def refresh() -> Vector:
+            diagonal = settings.diagonal(objective, curvature.step_key(state.key, state.refreshes))
             sizes = [jnp.abs(d).mean(a, keepdims=True) for d, a in zip(diagonal, axes, strict=True)]
-            nu = [_blend(b2, v, size**2) for v, size in zip(nu, sizes, strict=True)]
-            return nu, optax.safe_increment(done)
+            return [_blend(b2, v, size**2) for v, size in zip(nu, sizes, strict=True)]
 
-        refreshes = jnp.asarray(state.refreshes)
-        if isinstance(interval, int) and interval == 1:
-            nu, refreshes = refresh(nu, refreshes)
-        else:
-            due = state.count % interval == 0
-            nu, refreshes = jax.lax.cond(due, refresh, lambda *same: same, nu, refreshes)
-        mu = [_blend(b1, m, g) for m, g in zip(mu, grads, strict=True)]
-        count = optax.safe_increment(state.count)
+        due = steps % interval == 0
+        always = isinstance(interval, int) and interval == 1
+        new_nu = refresh() if always else jax.lax.cond(due, refresh, lambda: nu)
+        new_mu = [_blend(b1, m, g) for m, g in zip(mu, grads, strict=True)]
+        count = optax.safe_increment(steps)
+        refreshes = jnp.where(due, optax.safe_increment(state.refreshes), state.refreshes)
+        finite = jnp.isfinite(trees.total(new_nu))
+        # Only a first failure is rejected. A lasting one would otherwise stop all training.
+        rejected = ~finite & was_finite
 
         def step(m: jax.Array, v: jax.Array, g: jax.Array) -> jax.Array:
             # v is corrected by the number of estimates in it, not the number of steps.
             size = jnp.sqrt(_corrected(b2, v, refreshes))
             if checks.is_traced(power) or power != 1:
                 size = size ** jnp.asarray(power, v.dtype)
-            return (_corrected(b1, m, count) / (size + jnp.asarray(eps, v.dtype))).astype(g.dtype)
+            found = _corrected(b1, m, count) / (size + jnp.asarray(eps, v.dtype))
+            return jnp.where(rejected, 0, found).astype(g.dtype)
 
-        held = dataclasses.replace(space, leaves=space.treedef.flatten_up_to(updates))
-        new_state = AdaHessianState(count, refreshes, space.result(mu), space.result(nu), state.key)
-        return held.argument(
-            [step(*leaves) for leaves in zip(mu, nu, grads, strict=True)]
+        def shaped(like: PyTree, vector: Vector) -> PyTree:
+            return dataclasses.replace(space, leaves=space.treedef.flatten_up_to(like)).argument(
+                vector
+            )
+
+        kept_mu = [jnp.where(rejected, old, new) for old, new in zip(mu, new_mu, strict=True)]
+        kept_nu = [
+            jnp.where(rejected | ~jnp.isfinite(new), old, new)
+            for old, new in zip(nu, new_nu, strict=True)
+        ]
+        new_state = AdaHessianState(
+            jnp.where(finite, count, ~jnp.where(rejected, steps, count)),
+            jnp.where(rejected, state.refreshes, refreshes),
+            shaped(state.mu, kept_mu),
+            shaped(state.nu, kept_nu),
+            state.key,
+        )
+        return shaped(
+            updates, [step(*x) for x in zip(new_mu, new_nu, grads, strict=True)]
         ), new_state
 
     return optax.GradientTransformationExtraArgs(init, update)
@@ -143,6 +166,7 @@ def adahessian(
     weight_decay_mask: PyTree = None,
     method: Method = Rademacher(),
     axis_name: AxisName = None,
+    mirror_params: bool = False,
 ) -> optax.GradientTransformationExtraArgs:
     """Adam, with the Hessian's diagonal in place of the gradient in its second moment.
 
@@ -151,6 +175,10 @@ def adahessian(
 
     Hats are bias-corrected. Call it as `update(grads, state, params, obj_fn=loss)`, where
     `loss(params)` is this step's scalar loss. Under `optax.masked`, add `all_params=params`.
+
+    A step whose curvature is not finite is rejected: its update is 0, and the averages stay as they
+    were. If the next one's is not finite either, that step is taken. Weights of infinite curvature
+    then stay where they are, and a NaN reaches the update.
 
     Args:
         learning_rate: A number or a schedule. The authors use 0.15.
@@ -170,6 +198,8 @@ def adahessian(
         method: The estimator of the diagonal.
         axis_name: Inside `jax.shard_map`, the mesh axis of data-parallel replicas. They use the
             same probe, and average before the absolute value. Average `grads` yourself.
+        mirror_params: Gives integer leaves zeros in the state, as Adam does, in place of None.
+            `optax.tree_map_params` needs that to pair the state with a tree like `params`.
 
     >>> def loss(x):
     ...     return jnp.sum(jnp.array([1.0, 100.0]) * x**2)
@@ -178,7 +208,7 @@ def adahessian(
     >>> print((x + updates).round(2))
     [0.5 0.5]
     """
-    return optax.chain(
+    chained = optax.chain(
         scale_by_adahessian(
             key=key,
             b1=b1,
@@ -190,10 +220,23 @@ def adahessian(
             average_axes=average_axes,
             method=method,
             axis_name=axis_name,
+            mirror_params=mirror_params,
         ),
         _on_floats(optax.add_decayed_weights(weight_decay, weight_decay_mask)),
         _on_floats(optax.scale_by_learning_rate(learning_rate)),
     )
+
+    def update(
+        updates: PyTree, state: Any, params: PyTree = None, **extra: Any
+    ) -> tuple[PyTree, optax.OptState]:
+        """A rejected step also skips the weight decay, and does not advance the schedule."""
+        updates, (scaling, *rest) = chained.update(updates, state, params, **extra)
+        rejected = (scaling.count < 0) & (state[0].count >= 0)
+        updates = jax.tree.map(lambda x: jnp.where(rejected, jnp.zeros_like(x), x), updates)
+        rest = jax.tree.map(functools.partial(jnp.where, rejected), list(state[1:]), rest)
+        return updates, (scaling, *rest)
+
+    return optax.GradientTransformationExtraArgs(chained.init, update)
 
 
 def _on_floats(inner: optax.GradientTransformation) -> optax.GradientTransformation:

@@ -1,13 +1,14 @@
 """One step's Hessian diagonal, from the arguments of an optax `update`."""
 
+import contextlib
 import dataclasses
-import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import jax
 import jax.numpy as jnp
 
 from jaxdiag import _checks as checks
+from jaxdiag import _serialization as serialization
 from jaxdiag._curvature.hessian import estimate_diagonal
 from jaxdiag._curvature.modes import hessian_operator
 from jaxdiag._curvature.objective import Objective, parameter_space
@@ -33,6 +34,15 @@ def require(name: str, value: object, example: str) -> None:
         raise ValueError(f"This update needs `{name}`. Call it as `update({example})`.")
 
 
+def key_data(key: jax.Array) -> jax.Array:
+    """A key as plain numbers, which any checkpoint can hold."""
+    data = jax.random.key_data(checks.key(key))
+    # `optax.inject_hyperparams` puts the key itself in the state.
+    if not checks.is_traced(key) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
+        serialization.register_keys(type(key))
+    return data
+
+
 def step_key(data: jax.Array, count: jax.Array) -> jax.Array:
     return jax.random.fold_in(checks.from_key_data(data), count)
 
@@ -52,18 +62,50 @@ def completed(space: Space, all_params: PyTree | None) -> Callable[[Vector], PyT
 
     def complete(point: Vector) -> PyTree:
         own = dict(zip(space.paths, point, strict=True))
-        leaves = zip(whole.paths, whole.point(), strict=True)
-        return whole.argument([own.get(path, leaf) for path, leaf in leaves])
+        leaves = zip(whole.paths, whole.active, strict=True)
+        return whole.argument([own.get(path, whole.leaves[i]) for path, i in leaves])
 
     return complete
 
 
-def explain_masking(error: Exception, params: PyTree, all_params: PyTree | None) -> None:
-    if all_params is None and "MaskedNode" in str(jax.tree.structure(params)):
-        raise ValueError(
-            "`optax.masked` or `optax.partition` hid some of the parameters from this "
-            "transformation, and the loss failed without them. Add `all_params=params` to `update`."
-        ) from error
+def moving_space(params: PyTree, updates: PyTree) -> Space:
+    """The parameters, less any whose gradient is None, as a float's is from `eqx.filter_grad`."""
+    space = parameter_space(params)
+    try:
+        gradients = space.treedef.flatten_up_to(updates)
+    except (TypeError, ValueError):  # An estimator may be given no gradients at all.
+        return space
+    held = {i for i in space.active if gradients[i] is None}
+    return space.holding(held) if held < set(space.active) else space
+
+
+@contextlib.contextmanager
+def explained(params: PyTree, all_params: PyTree | None) -> Iterator[None]:
+    """For a block that calls the user's loss, which may have expected more than `params`."""
+    try:
+        yield
+    except (AttributeError, IndexError, RuntimeError, TypeError, ValueError) as error:
+        structure = str(jax.tree.structure(params))
+        if all_params is None and "MaskedNode" in structure:
+            raise ValueError(
+                "`optax.masked` or `optax.partition` hid some of the parameters from this "
+                "transformation, and the loss failed without them. Add `all_params=params` to "
+                "`update`."
+            ) from error
+        if type(params).__module__.startswith("flax.nnx") and "State" in str(error):
+            raise TypeError(
+                "The loss is given the parameters as an `nnx.State`, and not as the module. Join "
+                "them to the rest of it:\n"
+                "    graph, _, rest = nnx.split(model, nnx.Param, ...)\n"
+                "    optimizer.update(model, grads, obj_fn=lambda params: "
+                "loss(nnx.merge(graph, params, rest, copy=True)))"
+            ) from error
+        if all_params is None and "None" in structure:
+            error.add_note(
+                "If `params` is a filtered model, the loss lacks what was filtered out. Pass the "
+                "whole model as `params`, or add `all_params=model` to `update`."
+            )
+        raise
 
 
 @dataclasses.dataclass(frozen=True)
@@ -77,18 +119,13 @@ class HessianSettings:
         check_method(self.method)
 
     def objective(
-        self, obj_fn: Callable[[PyTree], jax.Array], params: PyTree, all_params: PyTree | None
+        self, obj_fn: Callable[[PyTree], jax.Array], space: Space, all_params: PyTree | None
     ) -> Objective:
-        require("params", params, "grads, state, params, obj_fn=loss")
         require("obj_fn", obj_fn, "grads, state, params, obj_fn=lambda p: loss(p, batch)")
         checks.function("obj_fn", obj_fn, "It maps the parameters to the scalar loss.")
-        space = parameter_space(params)
         complete = completed(space, all_params)
-        try:
+        with explained(space.argument(space.point()), all_params):
             return self._over_replicas(lambda point: obj_fn(complete(point)), space.point())
-        except (AttributeError, IndexError, TypeError, ValueError) as error:
-            explain_masking(error, params, all_params)
-            raise
 
     def _over_replicas(self, loss: Callable[[Vector], jax.Array], point: Vector) -> Objective:
         """An objective whose Hessian, averaged over the replicas, is that of their mean loss."""
@@ -134,11 +171,10 @@ def _warn_if_split(objective: Objective, key: jax.Array) -> None:
     """Warns of what `hessian_diagonal` refuses, since such an optimizer does take steps."""
     differing = varying_axes([objective.space.point(), key])
     if axes := collective_axes(objective.function.program) & differing:
-        warnings.warn(
+        checks.warn(
             f"`obj_fn` exchanges data over the mesh axis {min(repr(axis) for axis in axes)}, along "
             "which the parameters or the probes differ between devices, so its curvature estimate "
-            "is biased. Call the optimizer outside `jax.shard_map`, on sharded arrays.",
-            stacklevel=2,
+            "is biased. Call the optimizer outside `jax.shard_map`, on sharded arrays."
         )
 
 

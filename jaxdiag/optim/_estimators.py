@@ -11,10 +11,10 @@ from jax.typing import ArrayLike
 from jaxdiag import _checks as checks
 from jaxdiag._curvature.gauss_newton import gauss_newton_diagonal
 from jaxdiag._curvature.losses.output_loss import output_loss
-from jaxdiag._curvature.objective import parameter_space
 from jaxdiag._methods.base import Method
 from jaxdiag._methods.rademacher import Rademacher
 from jaxdiag._tracing.sharding import AxisName, num_devices
+from jaxdiag._vectors.space import Space
 from jaxdiag._vectors.trees import PyTree, Vector
 from jaxdiag.optim import _curvature as curvature
 
@@ -57,9 +57,9 @@ def hessian_diagonal_fn(
     settings = curvature.HessianSettings(num_probes, method, axis_name)
 
     def estimate(
-        key: jax.Array, params: PyTree, *, obj_fn: Any = None, all_params: PyTree = None, **_: Any
+        key: jax.Array, space: Space, *, obj_fn: Any = None, all_params: PyTree = None, **_: Any
     ) -> Vector:
-        return settings.diagonal(settings.objective(obj_fn, params, all_params), key)
+        return settings.diagonal(settings.objective(obj_fn, space, all_params), key)
 
     return _transformation(key, estimate)
 
@@ -90,7 +90,7 @@ def gauss_newton_diagonal_fn(
 
     def estimate(
         key: jax.Array,
-        params: PyTree,
+        space: Space,
         *,
         batch: PyTree = None,
         weights: ArrayLike | None = None,
@@ -98,11 +98,10 @@ def gauss_newton_diagonal_fn(
         **_: Any,
     ) -> Vector:
         curvature.require("batch", batch, "grads, state, params, batch=(xs, ys)")
-        space = parameter_space(params)
         complete = curvature.completed(space, all_params)
         if num_devices(axis_name) > 1:  # Each replica's examples get signs of their own.
             key = jax.random.fold_in(key, jax.lax.axis_index(axis_name))
-        try:
+        with curvature.explained(space.argument(space.point()), all_params):
             found = gauss_newton_diagonal(
                 lambda point, x: model(complete(point), x),
                 loss,
@@ -113,9 +112,6 @@ def gauss_newton_diagonal_fn(
                 weights=weights,
                 method=method,
             )
-        except (AttributeError, IndexError, TypeError, ValueError) as error:
-            curvature.explain_masking(error, params, all_params)
-            raise
         return curvature.over_replicas(found.value, axis_name)
 
     return _transformation(key, estimate)
@@ -124,7 +120,7 @@ def gauss_newton_diagonal_fn(
 def _transformation(
     key: jax.Array, estimate: Callable[..., Vector]
 ) -> optax.GradientTransformationExtraArgs:
-    data = jax.random.key_data(checks.key(key))
+    data = curvature.key_data(key)
 
     def init(params: PyTree) -> ProbeState:
         return ProbeState(jnp.zeros((), jnp.int32), jnp.array(data))
@@ -135,9 +131,9 @@ def _transformation(
         curvature.require("params", params, "grads, state, params, ...")
         if not jax.tree.leaves(params):
             return params, state
-        diagonal = estimate(curvature.step_key(state.key, state.count), params, **extra)
+        space = curvature.moving_space(params, updates)
+        diagonal = estimate(curvature.step_key(state.key, state.count), space, **extra)
         # Sophia keeps its average in the parameters' types.
-        space = parameter_space(params)
         return space.result(space.cast(diagonal)), state._replace(count=state.count + 1)
 
     return optax.GradientTransformationExtraArgs(init, update)

@@ -1,0 +1,137 @@
+"""An `Estimate` as a short table."""
+
+import textwrap
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxdiag._vectors import trees
+
+if TYPE_CHECKING:
+    from jaxdiag._statistics.estimate import Estimate
+
+_MAX_ROWS = 48
+_MAX_ENTRIES = 10  # One array of up to this size is shown entry by entry.
+_SAMPLED = 20_000  # Of a leaf's entries. They fix its medians to about 1%.
+
+# By the start of a result's source. The first that fits applies.
+_BETTER = {
+    "CurvaturePropagation": "Use `method=LocalCurvature()`, which trades noise for some bias.",
+    "LocalCurvature": "Add probes, or use `gauss_newton_diagonal`.",
+    "gauss_newton": "Add probes, or for few outputs use `method=Exact()`.",
+    "fisher": "Add probes; for cross-entropy or squared error, use `gauss_newton_diagonal`.",
+    "empirical_fisher": "Add probes.",
+    "gram": "Add probes.",
+    "total_indices": 'Add samples, or use `sampling="sobol"`.',
+    "LowRank": "Add probes, or for a sparse matrix use `method=Coloring(...)`.",
+    "XDiag": "Add probes, or for a symmetric matrix use `method=LowRank()`.",
+    "Coloring": "Use more colours, as from `Coloring.from_pattern` with a larger `distance`.",
+    "": "For a network's Hessian use `method=LocalCurvature()` or `CurvaturePropagation()`; for "
+    "another matrix try `LowRank()`.",
+}
+
+
+class _Row(NamedTuple):
+    name: str
+    shape: tuple[int, ...]
+    value: complex  # The entry itself, or the median size of several.
+    stderr: float
+
+    @classmethod
+    def of(cls, name: str, value: jax.Array, stderr: jax.Array) -> "_Row":
+        values, errors = np.asarray(value).ravel(), np.asarray(stderr).ravel()
+        if values.size == 1:
+            return cls(name, np.shape(value), values[0], errors[0])
+        if np.isnan(values).any():
+            return cls(name, np.shape(value), np.nan, np.nan)
+        # Entries that are exactly 0, such as a table's unused rows, would hide the others.
+        counted = np.flatnonzero((values != 0) | (errors != 0))
+        picked = counted[np.linspace(0, len(counted) - 1, min(len(counted), _SAMPLED), dtype=int)]
+        medians = [np.median(np.abs(x[picked])) if len(picked) else 0.0 for x in (values, errors)]
+        return cls(name, np.shape(value), *medians)
+
+    @property
+    def is_noise(self) -> bool:
+        """Noise alone has a median size of 0.67 errors. Values as large as it make that 1."""
+        return bool(abs(self.value) < self.stderr < np.inf)
+
+
+def render(estimate: "Estimate") -> str:
+    readable = all(getattr(x, "is_fully_addressable", True) for x in jax.tree.leaves(estimate))
+    if not (
+        readable and trees.is_concrete(estimate) and getattr(estimate._count, "shape", None) == ()
+    ):
+        shapes = jax.tree.map(lambda x: getattr(x, "shape", x), estimate.value)
+        return f"Estimate(by {estimate._source}, with values of shape {shapes})"
+    rows = _rows(estimate)
+    return "\n".join([_heading(estimate), *_table(rows), *_remarks(estimate, rows)])
+
+
+def _rows(estimate: "Estimate") -> list[_Row]:
+    leaves = jax.tree.leaves_with_path(estimate.value)
+    errors = jax.tree.leaves(estimate.stderr)
+    names = [trees.leaf_name(path, "value") for path, _ in leaves]
+    if len(leaves) == 1 and 1 < np.size(errors[0]) <= _MAX_ENTRIES:
+        value, stderr = np.asarray(leaves[0][1]), np.asarray(errors[0])
+        return [
+            _Row(f"{names[0]}{list(i)}", (), value[i].item(), stderr[i].item())
+            for i in np.ndindex(value.shape)
+        ]
+    return [
+        _Row.of(name, x, error) for name, (_, x), error in zip(names, leaves, errors, strict=True)
+    ]
+
+
+def _heading(estimate: "Estimate") -> str:
+    count = int(estimate.num_probes)
+    unit = "sample" if estimate._source.startswith("total_indices") else "probe"
+    interval = "proven" if estimate.proven else "approximate"
+    if estimate._law == "biased":
+        interval = "unbounded"
+    return (
+        f"Estimate by {estimate._source}: {count:,} {unit}{'s' * (count != 1)}, interval {interval}"
+    )
+
+
+def _table(rows: list[_Row]) -> list[str]:
+    single = all(row.shape == () for row in rows)
+    cells = [
+        ("leaf", "", "value", "stderr", "ratio")
+        if single
+        else ("leaf", "shape", "median |value|", "median stderr", "ratio")
+    ]
+    for name, shape, value, stderr in rows[:_MAX_ROWS]:
+        with np.errstate(all="ignore"):
+            ratio = np.divide(stderr, abs(value)) if stderr != 0 else 0.0
+        size = "×".join(str(n) for n in shape)
+        cells.append((name, size, f"{value:.4g}", f"{stderr:.2g}", f"{ratio:.2g}"))
+    widths = [max(len(cell) for cell in column) for column in zip(*cells, strict=True)]
+    lines = [
+        "  ".join(f"{cell:{side}{n}}" for cell, side, n in zip(row, "<<>>>", widths, strict=True))
+        for row in cells
+    ]
+    left_out = len(rows) - _MAX_ROWS
+    return lines + [f"… and {left_out:,} more leaves"] * (left_out > 0)
+
+
+def _remarks(estimate: "Estimate", rows: list[_Row]) -> list[str]:
+    remarks = []
+    noisy = sum(row.is_noise for row in rows)
+    if noisy:
+        where = f" in {noisy} of {len(rows)} rows" if len(rows) > 1 else ""
+        better = next(text for start, text in _BETTER.items() if estimate._source.startswith(start))
+        remarks.append(f"The error exceeds the values{where}, so those are mostly noise. {better}")
+    if any(np.isinf(row.stderr) for row in rows):
+        remarks.append(
+            "The error is unknown. It takes at least two probes, or sweeps of a colouring."
+        )
+    if any(np.isnan(row.value) for row in rows):
+        remarks.append("Some values are NaN.")
+    if estimate._law == "biased":
+        remarks.append(
+            "The method's bias is not in `stderr`. `spot_check` measures the true error."
+        )
+    if estimate.converged is not None and not estimate.converged:
+        remarks.append("It did not converge.")
+    return [textwrap.fill(remark, 100) for remark in remarks]
