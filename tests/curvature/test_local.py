@@ -145,7 +145,7 @@ def test_nesting_changes_nothing_but_the_signs(seed):
 
 def test_the_interval_does_not_pretend_to_cover_the_bias():
     found = estimate(UNBIASED["one hidden layer"][0], probes=4)
-    for result in (found, jd.merge(found, jax.tree.map(jnp.copy, found))):
+    for result in (found, jd.merge(found, jax.tree.map(lambda x: 2 * x, found))):
         with pytest.warns(UserWarning, match="bias.*spot_check"):
             low, high = result.interval()
         assert not result.proven

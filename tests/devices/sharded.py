@@ -127,7 +127,8 @@ def test_the_sharding_is_kept_and_the_answer_is_the_same(name):
         assert_sharded_like(result, like)
         assert [move for move in MOVES_DATA if move in program.as_text()] == []
         held, held_alone = (p.memory_analysis().temp_size_in_bytes for p in (program, alone))
-        assert held < held_alone / 2
+        tridiagonal = 4 * 384**2 if name == "function" else 0  # Every device holds it.
+        assert held - tridiagonal < (held_alone - tridiagonal) / 2
 
 
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])

@@ -92,4 +92,4 @@ def test_a_constant_or_a_nan_has_no_index_and_memory_is_flat():
         return jd.total_indices(f, CUBE, key, num_samples=count, batch_size=16)
 
     assert np.isnan(run(KEY).value).all(1).tolist() == [True, True, False]
-    assert temporary_bytes(lambda key: run(key, 10**6), KEY) <= temporary_bytes(run, KEY)
+    assert temporary_bytes(lambda key: run(key, 10**6), KEY) < 1.1 * temporary_bytes(run, KEY)

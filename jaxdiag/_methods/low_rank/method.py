@@ -16,10 +16,6 @@ from jaxdiag._statistics.estimate import Estimate
 from jaxdiag._vectors import trees
 from jaxdiag._vectors.operator import Operator
 
-# Where a few directions hold all that is left, the shift that looks best is partly the luckiest.
-# This margin is set so that traces are covered on the benchmark matrices of fast decay.
-_OPTIMISM = 10
-
 
 @dataclasses.dataclass(frozen=True)
 class LowRank(sketch.Sketching):
@@ -48,6 +44,7 @@ class LowRank(sketch.Sketching):
     """
 
     __module__ = "jaxdiag"
+    _law_of_sums = "selected"
 
     fit_probes: int | None = None
 
@@ -91,5 +88,4 @@ class LowRank(sketch.Sketching):
             unit,
             sketch.inflation(estimates, on_entries),
             tuple(error.scaled(unit).leaves[0][0] for error in unseen),
-            optimism=1 + _OPTIMISM / count,
         )

@@ -4,7 +4,7 @@ import abc
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -35,7 +35,6 @@ class Sketch(NamedTuple):
     inflation: jax.Array
     # Rows of further errors in the entries, which the estimates share and so cannot show.
     unseen: tuple[jax.Array, ...] = ()
-    optimism: float = 1.0  # The factor by which choosing the fit hides the error of a sum.
 
     def shared_error(self) -> jax.Array:
         """√(m(m − 1)·c), for c = E[ΔᵢⱼΔⱼᵢ] the traces' covariance, which their spread misses."""
@@ -47,6 +46,8 @@ class Sketch(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class Sketching(Method):
     """The mean of one estimate for each probe, which uses what the other probes found."""
+
+    _law_of_sums: ClassVar[Law] = "skewed"
 
     max_bytes: int = dataclasses.field(default=4 * 2**30, kw_only=True)
 
@@ -73,7 +74,7 @@ class Sketching(Method):
             found, products = self._with_automatic_axes(operator, request)
         else:
             found, products = self._moments(operator, request)
-        law: Law = "approximate" if request.reduction is None else "skewed"
+        law: Law = "approximate" if request.reduction is None else self._law_of_sums
         return request.result(found, space, law, name, products)
 
     def _with_automatic_axes(self, operator: Operator, request: Request) -> tuple[Moments, Index]:
@@ -112,7 +113,7 @@ class Sketching(Method):
             mean = _leaves(found.mean[0], space)
             return found._replace(mean=mean, spread=_leaves(spread, space)), sketch.products
         traces = moments.summarize(Samples([sketch.estimates.sum(1)]))
-        with_shared = norms.hypot(traces.spread[0], sketch.shared_error()) * sketch.optimism
+        with_shared = norms.hypot(traces.spread[0], sketch.shared_error())
         if request.reduction.is_trace:
             spread = norms.hypot(with_shared, *(error.sum() for error in unseen))
             return traces._replace(spread=[spread]), sketch.products
