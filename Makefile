@@ -13,8 +13,9 @@ demo: $(VENV)/.demo-installed
 test: $(VENV)/.test-installed
 	$(PYTEST) -m 'not slow'
 
+# ONLY narrows it, as in ONLY='-m slow'.
 test-all: $(VENV)/.test-installed
-	$(PYTEST)
+	$(PYTEST) $(ONLY)
 
 lint: $(VENV)/.test-installed
 	$(BIN)/ruff check .

@@ -89,6 +89,7 @@ def test_a_float_stays_a_parameter_beside_one_that_is_a_setting():
 
 
 @sweep("style", ["whole", "state of the whole", "filtered"])
+@slow
 def test_adahessian_steps_an_equinox_model_with_filtered_gradients(style):
     arrays = eqx.filter(ATTENTION, eqx.is_array)
     optimizer = adahessian(0.1, weight_decay=0.5, **EXACT)
@@ -110,6 +111,7 @@ def test_adahessian_steps_an_equinox_model_with_filtered_gradients(style):
     assert eqx.apply_updates(ATTENTION, updates).dropout.p == 0
 
 
+@slow
 def test_nnx_optimizer_shows_the_two_lines_that_it_needs_and_they_work():
     rngs = nnx.Rngs(0)
     model = nnx.Sequential(

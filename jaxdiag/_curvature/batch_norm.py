@@ -1,11 +1,11 @@
 """Telling that a model which is given one example takes statistics over its batch."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 from jax.extend import core
 
+from jaxdiag import _checks as checks
 from jaxdiag._checks import is_traced
 from jaxdiag._tracing import programs
 from jaxdiag._tracing.graph import Graph, Op
@@ -16,11 +16,10 @@ _SAME_ENTRIES = ("broadcast_in_dim", "convert_element_type", "reduce_sum", "resh
 
 def warn_of_batch_statistics(name: str, program: core.ClosedJaxpr) -> None:
     if _averages_in_batch_norm(program) or _subtracts_itself(Graph.of(program, nested=True)):
-        warnings.warn(
+        checks.warn(
             f"`{name}` takes batch statistics, as batch norm does in training mode, but it is "
             "given one example at a time. The result is not that of the model you train. Pass "
-            "`batched=True`, or use the running averages.",
-            stacklevel=2,
+            "`batched=True`, or use the running averages."
         )
 
 

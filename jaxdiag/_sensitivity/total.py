@@ -46,8 +46,8 @@ def total_indices(
 ) -> Estimate:
     """Estimates each input's total Sobol index: the share of f's variance that involves it.
 
-    For independent points x and x′, it is E[(f(x) − f(x with that input from x′))²] over
-    E[(f(x) − f(x′))²]. A sample takes an evaluation for each input or group, and two more. f may
+    For independent points x and x′, it is E[(f(x) − f(x with that input from x′))²] over twice
+    f's variance. A sample takes an evaluation for each input or group, and two more. f may
     jump, and may return integers or booleans. The index of a constant output is NaN.
 
     Args:
@@ -96,7 +96,7 @@ class _Terms(NamedTuple):
     partial: jax.Array  # Half the squared change when one of them is redrawn.
     both: jax.Array  # `partial` + `whole`, whose spread gives the covariance of those two.
     whole: jax.Array  # Half the squared change when all are.
-    size: jax.Array  # |f|
+    outputs: jax.Array  # f(x) and f(x′), along the last axis.
 
 
 def _estimate(
@@ -122,7 +122,7 @@ def _estimate(
     else:
 
         def replicate(number: Index) -> Vector:
-            return average.run(number * points.size, points.size).mean
+            return list(_of_replicate(average.run(number * points.size, points.size)))
 
         numbers = jnp.arange(points.replicates, dtype=jnp.int32)
         found = moments.summarize(Samples(jax.lax.map(replicate, numbers)))
@@ -166,13 +166,25 @@ def _terms(
     y = values[..., count]
     partial = (values[..., :count] - y[..., None]) ** 2 / 2
     whole = (values[..., count + 1] - y) ** 2 / 2
-    return _Terms(partial, partial + whole[..., None], whole, jnp.abs(y))
+    return _Terms(partial, partial + whole[..., None], whole, values[..., count:])
+
+
+def _of_replicate(found: Moments) -> _Terms:
+    """Sobol points give the variance far better from f's own spread than from differences.
+
+    The last term adds back what centring on the replicate's own mean takes away.
+    """
+    mean, spread = _Terms(*found.mean), _Terms(*found.spread)
+    deviations = spread.outputs / jnp.sqrt(found.count.astype(spread.outputs.dtype))
+    gap = mean.outputs[..., 0] - mean.outputs[..., 1]
+    whole = jnp.mean(deviations**2, -1) + gap**2 / 2
+    return mean._replace(both=mean.partial + whole[..., None], whole=whole)
 
 
 def _ratio(found: Moments, num_samples: int, eps: float) -> tuple[jax.Array, jax.Array]:
     """partial/whole, whose error is that of partial − ratio·whole, over whole."""
     mean, error = _Terms(*found.mean), _Terms(*found.stderr())
-    constant = jnp.sqrt(mean.whole) <= _ROUNDING * eps * mean.size
+    constant = jnp.sqrt(mean.whole) <= _ROUNDING * eps * jnp.abs(mean.outputs[..., 0])
     variance = jnp.where(constant, jnp.nan, mean.whole)[..., None]
     ratio = mean.partial / variance
     a, b, both = (x / variance for x in (error.partial, error.whole[..., None], error.both))

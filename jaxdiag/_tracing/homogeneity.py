@@ -29,7 +29,7 @@ _SUMS = {"add", "add_any", "sub"}
 
 
 class _Kind(enum.Enum):
-    ZERO = enum.auto()
+    ZERO = enum.auto()  # Or it may be, for all that can be told.
     CONSTANT = enum.auto()
     HOMOGENEOUS = enum.auto()
     INHOMOGENEOUS = enum.auto()
@@ -62,10 +62,12 @@ def _is_nonlinear(value: _Scaling) -> bool:
 
 
 def _constant(value: Any) -> _Scaling:
-    if is_traced(value) or not jax.dtypes.issubdtype(jax.typeof(value).dtype, np.number):
+    """One that cannot be read may be 0, as many are that `jax.linearize` keeps."""
+    if not jax.dtypes.issubdtype(jax.typeof(value).dtype, np.number):
         return _Scaling(_Kind.CONSTANT)
-    if np.size(value) > _READ_LIMIT or not getattr(value, "is_fully_addressable", True):
-        return _Scaling(_Kind.CONSTANT)
+    remote = is_traced(value) or not getattr(value, "is_fully_addressable", True)
+    if remote or np.size(value) > _READ_LIMIT:
+        return _Scaling(_Kind.ZERO)
     negligible = np.all(np.abs(np.asarray(value)) <= _GUARD)
     return _Scaling(_Kind.ZERO if negligible else _Kind.CONSTANT)
 

@@ -67,10 +67,9 @@ class Operator:
 
     def over_one_field(self, probe: Vector) -> "Operator":
         """The operator on complex vectors if any of its images is complex."""
-        apply = traced(self.apply, probe)
-        complex_image = any(is_complex(y) for y in apply.output)
+        complex_image = any(is_complex(y) for y in traced(self.apply, probe).output)
         if not complex_image or all(is_complex(spec) for spec in self.space.specs):
-            return dataclasses.replace(self, apply=apply)
+            return self
         specs = [s.update(dtype=wide_dtype(s.dtype, jnp.complex64)) for s in self.space.specs]
         return dataclasses.replace(self, space=dataclasses.replace(self.space, specs=specs))
 

@@ -70,6 +70,7 @@ def test_against_scipy(name, spectrum, strict):
     assert found.proven == (spectrum is not None)
 
 
+@slow
 def test_probes_have_the_variance_of_probing_f_itself_at_a_lower_degree():
     exact = scipy.linalg.inv(A)
     runs = jax.vmap(lambda key: run(lambda x: 1 / x, key=key, num_probes=20))(keys(1000))
@@ -85,6 +86,7 @@ def test_probes_have_the_variance_of_probing_f_itself_at_a_lower_degree():
     assert counted.vectors < 22 * 28  # Rounding is reached at degree 50.
 
 
+@slow
 def test_the_interval_holds_the_error_of_a_coarse_polynomial_after_any_merge():
     d = np.linspace(0.1, 4, SIZE)
     runs = [run(jnp.log, np.diag(d), key, degree=3) for key in keys(2)]
@@ -98,6 +100,7 @@ def test_the_interval_holds_the_error_of_a_coarse_polynomial_after_any_merge():
 
 
 @sweep("seed", range(4))
+@slow
 def test_random_functions_lie_within_their_intervals(seed):
     rng = np.random.default_rng(seed)
     kink, rate = rng.uniform(1, 3, 2)
@@ -169,6 +172,18 @@ def test_the_spectrum_is_found_for_awkward_matrices(f, eigenvalues):
     matrix = with_spectrum(eigenvalues)
     exact = np.diag(dense(lambda x: f(np.clip(x, eigenvalues.min(), None)), matrix))
     assert_close(run(f, matrix, spectrum=None, method=jd.Exact()).value, exact, 2e-3)
+
+
+@pytest.mark.parametrize("dtype", [jnp.float32, jnp.bfloat16])
+@slow
+def test_an_eigenvector_of_ones_is_found_with_every_key(dtype):
+    def run(key):
+        like = jnp.zeros(8, dtype)
+        return jd.function_diagonal(
+            jnp.log, lambda v: v + v.sum() / 2, like, key, method=jd.Exact()
+        )
+
+    assert_close(jax.lax.map(run, keys(30)).value, np.full((30, 8), np.log(5) / 8), 0.05)
 
 
 @pytest.mark.parametrize("spectrum", [(0.1, 4), None])

@@ -88,6 +88,19 @@ def test_linear_maps_with_nonlinear_steps_stay_proven(name):
     assert jax.eval_shape(lambda: jd.diagonal(LINEAR[name], X, KEY, num_probes=8)).proven
 
 
+def test_zeros_that_a_linearization_keeps_are_not_taken_for_an_offset():
+    def loss(x):
+        return scanned(x) + jnp.logaddexp(x, X).sum() + jax.lax.cond(x[0] > 0, jnp.sum, scanned, x)
+
+    def proven(x):
+        for mode in ("forward_over_reverse", "reverse_over_reverse"):
+            assert jd.diagonal(jd.hessian_matvec(loss, x, mode=mode), x, KEY, num_probes=2).proven
+        assert jd.diagonal(jax.linearize(lambda x: x * loss(x), x)[1], x, KEY, num_probes=2).proven
+
+    jax.eval_shape(proven, X)
+    jax.eval_shape(lambda: proven(X))
+
+
 def test_doubt_outlasts_stopping_and_merging():
     with pytest.warns(UserWarning, match="not a linear"):
         doubted = jd.adaptive_diagonal(NONLINEAR["gradient"], X, KEY, rtol=0.1, max_probes=8)
@@ -134,6 +147,7 @@ def test_a_dense_matrix_is_multiplied_in_the_highest_precision():
 
 
 @sweep("method", [jd.Rademacher(), jd.NormalizedGaussian()])
+@slow
 def test_many_adaptive_runs_merge_into_a_narrower_interval(method):
     @jax.jit
     def run(key):

@@ -19,6 +19,7 @@ def quadratic(size, eigenvalues):
     )
 
 
+@slow
 def test_at_full_rank_it_is_the_dense_eigenproblem_of_dgsms_gradients(strict):
     inputs = {"a": jd.Uniform(np.zeros(2), 3), "b": jd.Uniform(1, 2)}
     seen = []

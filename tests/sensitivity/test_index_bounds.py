@@ -106,6 +106,7 @@ def test_jumps_are_told_from_kinks(f, expected):
     assert np.all(flags == np.array(expected))
 
 
+@slow
 def test_a_measure_that_few_samples_carry_is_flagged_and_not_bounded():
     runs = repeated(lambda x: jax.nn.relu(x[0] - 0.99) + x[1], SQUARE, 100, num_samples=64)
     assert 0.3 < np.mean(runs.value[:, 0] == 0) < 0.7
@@ -114,6 +115,7 @@ def test_a_measure_that_few_samples_carry_is_flagged_and_not_bounded():
     assert "Add samples" in " ".join(str(jax.tree.map(lambda x: x[0], runs)).split())
 
 
+@slow
 def test_an_output_that_is_constant_up_to_rounding_has_no_indices():
     def f(x):
         return {"one": jax.nn.softmax(x).sum(), "first": jax.nn.softmax(x)[0]}

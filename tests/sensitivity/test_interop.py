@@ -53,6 +53,7 @@ def test_every_distribution_has_salibs_quantiles(strict):
     np.testing.assert_allclose(found, scale_samples(levels.astype(float), dict(PROBLEM)), rtol=2e-4)
 
 
+@slow
 def test_names_and_groups_are_kept():
     problem = ProblemSpec(salib_problem("Ishigami_groups"))
     result = jd.dgsm(
@@ -105,6 +106,7 @@ def test_salibs_own_problems_agree_with_salib(module):
     np.testing.assert_allclose(same_points.value, peer["vi"], rtol=2e-3)
 
 
+@slow
 def test_finite_differences_match_derivatives_at_any_scale_and_stay_in_the_support():
     inputs = {
         "rate": stats.loguniform(1e-12, 1e-6),

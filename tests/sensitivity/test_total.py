@@ -64,6 +64,7 @@ def test_a_python_model_gives_what_its_jax_twin_does_in_as_many_evaluations():
 
 
 @sweep("seed", range(3))
+@slow
 def test_random_linear_maps_at_any_scale_and_batch_size(seed):
     rng = np.random.default_rng(seed)
     W, scale = rng.normal(size=(2, 5)), 10.0 ** rng.choice([-12, 12])

@@ -46,6 +46,7 @@ def test_coverage_from_2_to_15_merged_probes(method):
                 assert_rate_at_most(~each[:, 2], 1 - delta)
 
 
+@pytest.mark.filterwarnings("ignore:This interval is approximate")
 def test_widths_follow_their_formulas_under_jit():
     N, q = 50, scipy.stats.norm.isf(0.001 / 3 / (2 * 3.178656))
     for method, proven, factor in [

@@ -5,7 +5,6 @@ point to outputs that are not what the loss takes them for. None stands for no t
 """
 
 import math
-import warnings
 
 import jax
 import jax.numpy as jnp
@@ -53,10 +52,6 @@ def sigmoid_mass(logits: Shape, target: PyTree) -> jax.Array:
     return jnp.ones(logits)
 
 
-def _warn(message: str) -> None:
-    warnings.warn(message, stacklevel=2)
-
-
 def _known_values(targets: PyTree) -> np.ndarray:
     """The targets' values; none under `jit`."""
     return np.zeros(0) if checks.is_traced(targets) else np.asarray(targets)
@@ -77,20 +72,20 @@ def check_softmax(outputs: list[Shape], targets: PyTree) -> None:
     (logits,) = outputs
     shapes = _shapes_for_each_example(targets)
     if logits[-1] == 1:
-        _warn(
+        checks.warn(
             '"softmax_cross_entropy" has one class here, so it is constant and its curvature is 0. '
             'For a single logit, use "sigmoid_binary_cross_entropy".'
         )
     elif targets is None or (_shape_of(targets) and shapes == [logits]):
         return
     elif _shape_of(targets) is None or _squeezed(shapes[0]) != _squeezed(logits[:-1]):
-        _warn(
+        checks.warn(
             f"The labels do not fit the logits. One example's logits have shape {logits}, with the "
             f"classes last, so its labels need shape {logits[:-1]} or {logits}, but have {shapes}. "
             f"Move the classes to the last axis, or cut both to the same tokens. {_DUMMY}"
         )
     elif (largest := _known_values(targets).max(initial=0)) >= logits[-1]:
-        _warn(
+        checks.warn(
             f"The labels do not fit the logits: one is {largest}, but the last axis of the logits "
             f"has {logits[-1]} classes. Put the classes last, and mark padding with a negative "
             f"label. {_DUMMY}"
@@ -107,13 +102,13 @@ def check_sigmoid(outputs: list[Shape], targets: PyTree) -> None:
         return
     shapes = _shapes_for_each_example(targets)
     if _shape_of(targets) is None or _squeezed(shapes[0]) != _squeezed(outputs[0]):
-        _warn(
+        checks.warn(
             f"The labels do not fit the logits. One example has logits of shape {outputs[0]} and "
             f"labels of shape {shapes}, where each logit needs a label. For a choice among "
             f'classes, use "softmax_cross_entropy". {_DUMMY}'
         )
     elif set(np.unique(_known_values(targets)).tolist()) == {-1, 1}:
-        _warn("The labels are −1 and 1, but a negative label marks padding. Pass 0 and 1.")
+        checks.warn("The labels are −1 and 1, but a negative label marks padding. Pass 0 and 1.")
 
 
 def check_squared_error(outputs: list[Shape], targets: PyTree) -> None:
@@ -123,7 +118,7 @@ def check_squared_error(outputs: list[Shape], targets: PyTree) -> None:
     fix = "Give both the same shapes."
     if len(outputs) > len(shapes):
         fix = "If `model` returns `(prediction, extras)`, pass `has_aux=True`."
-    _warn(
+    checks.warn(
         f"The targets do not fit the outputs. One example has targets of shapes {shapes} and "
         f'outputs of shapes {outputs}, and "squared_error" counts all '
         f"{sum(math.prod(shape) for shape in outputs):,} outputs. {fix} {_DUMMY}"

@@ -2,12 +2,12 @@
 
 import abc
 import dataclasses
-import warnings
 from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 
+from jaxdiag import _checks as checks
 from jaxdiag._curvature.modes import hessian_operator
 from jaxdiag._curvature.objective import Objective
 from jaxdiag._curvature.per_example import passes
@@ -50,11 +50,10 @@ class Propagating(Method):
             plan = self._plan(Network.of(objective))
         except NotReversible as reason:
             plain = Rademacher()._average(hessian_operator(objective, mode), request)
-            warnings.warn(
+            checks.warn(
                 f"{type(self).__name__} cannot look inside this loss, because {reason}. It falls "
                 "back to `Rademacher()` probes, which are far noisier on a network. Pass "
-                "`method=Rademacher()` to accept that.",
-                stacklevel=2,
+                "`method=Rademacher()` to accept that."
             )
             return plain
         graph = plan.graph

@@ -164,7 +164,9 @@ def _estimate(
     def own_probe(index: int) -> Vector:
         return probes.sign_vector(own_key, jnp.int32(index), space)
 
-    field = operator.over_one_field(own_probe(0))
+    # Signs could be exactly orthogonal to an eigenvector, as they often are to one of ones.
+    start = probes.normals(own_key, jnp.int32(0), space)
+    field = operator.over_one_field(start)
 
     def apply(vector: Vector) -> Vector:
         return field.apply(field.space.cast(vector))
@@ -173,10 +175,10 @@ def _estimate(
         return jax.lax.stop_gradient(apply(vector))
 
     if given is None:
-        survey = spectra.find(f, held_fixed, own_probe(0), eps)
+        survey = spectra.find(f, held_fixed, start, eps)
         series = Series.of(f, survey.interval, eps)
     else:
-        survey = spectra.check(held_fixed, own_probe(0), given.interval, eps)
+        survey = spectra.check(held_fixed, start, given.interval, eps)
         series = given
     report = _Report(survey, series.converges, jnp.bool_(True))
 

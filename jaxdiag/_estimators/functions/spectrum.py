@@ -22,9 +22,13 @@ Product = Callable[[Vector], Vector]
 
 _FIRST_STEPS = 12
 _MAX_STEPS = 32 * _FIRST_STEPS
-_ROUNDING = 30  # In rounding units of ‖A‖: how far outside the spectrum a Ritz value may fall.
 _ASYMMETRY = 1e-3  # Products from a solver are Hermitian only to its tolerance.
 _STEEP = 0.25
+
+
+def _rounding(eps: float) -> float:
+    """How far outside the spectrum a Ritz value may fall, over ‖A‖. Half types sum in float32."""
+    return min(30 * eps, 0.02)
 
 
 class _Lanczos(NamedTuple):
@@ -56,7 +60,7 @@ class _Lanczos(NamedTuple):
         rest = [y - scaled(x, alpha) for y, x in zip(rest, self.current, strict=True)]
         beta = vector_norm(rest)
         # Once the vectors span an invariant subspace, later ones are 0 and the matrix is complete.
-        beta = jnp.where(beta <= _ROUNDING * eps * (jnp.abs(alpha) + last), 0, beta)
+        beta = jnp.where(beta <= _rounding(eps) * (jnp.abs(alpha) + last), 0, beta)
         finished = (k > 0) & (last == 0)
         gap = _inner(self.previous, image) - _inner(self.previous_image, self.current)
         return _Lanczos(
@@ -90,7 +94,7 @@ class Survey(NamedTuple):
 
 
 def _survey(interval: Interval, seen: Interval, state: _Lanczos, eps: float) -> Survey:
-    slack = _ROUNDING * eps * seen.reach
+    slack = _rounding(eps) * seen.reach
     return Survey(
         interval,
         seen,
@@ -120,7 +124,7 @@ def find(f: Function, apply: Product, probe: Vector, eps: float) -> Survey:
         state = search.state.advance(apply, search.steps, steps, eps)
         seen = state.extremes(steps)
         # An end's error falls at least as 1/steps², so its last move is thrice what remains.
-        slack = _ROUNDING * eps * seen.reach
+        slack = _rounding(eps) * seen.reach
         widened = Interval(
             seen.low - jnp.abs(search.seen.low - seen.low) - slack,
             seen.high + jnp.abs(search.seen.high - seen.high) + slack,
@@ -139,7 +143,7 @@ def find(f: Function, apply: Product, probe: Vector, eps: float) -> Survey:
     nothing = Interval(state.asymmetry, state.asymmetry)
     start = varying_like(_Search(jnp.int32(0), state, nothing, nothing, jnp.ones(2, bool)), state)
     found = jax.lax.while_loop(unsettled, go_on, start)
-    slack = _ROUNDING * eps * found.seen.reach
+    slack = _rounding(eps) * found.seen.reach
     low = _short_of_zero(found.seen.low, found.widened.low, found.steep[0], slack)
     high = -_short_of_zero(-found.seen.high, -found.widened.high, found.steep[1], slack)
     return _survey(Interval(low, high), found.seen, found.state, eps)

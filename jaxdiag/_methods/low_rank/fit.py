@@ -45,7 +45,10 @@ def best_fit(signs: Rows, y: Rows) -> Fit:
         best = jax.tree.map(
             lambda new, old: jnp.where(better, new, old), Fit(search.trial, low_rank), search.best
         )
-        step = probed.mean() * low_rank.unexplained(signs).each(_lengthening)
+        # Longer steps converge in fewer rounds, but in the first they would only add noise.
+        first = search.rounds_left == _MAX_ROUNDS
+        lengths = low_rank.unexplained(signs).each(lambda x: jnp.where(first, 1, _lengthening(x)))
+        step = probed.mean() * lengths
         return _Search(
             jnp.where(found < _WORTHWHILE * search.last, search.rounds_left - 1, 0),
             search.trial + step,
@@ -65,13 +68,16 @@ def _lengthening(share: jax.Array) -> jax.Array:
     return (1 / jnp.maximum(share.real, _LEAST_SHARE)).astype(share.dtype)
 
 
-def overfit(fit: Fit, signs: Rows, y: Rows) -> Rows:
-    """One draw of the error that comes from D having seen every probe; 0 if there is no D.
+def overfit(fit: Fit, signs: Rows, y: Rows) -> list[Rows]:
+    """Two errors that come from D having seen every probe; 0 if there is no D.
 
     Probe i moves D by its own ωᵢ∘(A − D − Mᵢ)ωᵢ/m, and that changes its own estimate. Those changes
     do not average out, and the spread of the estimates cannot show them. Here D is moved by all the
     probes' parts at once, half of them negated. The changes, with the same half negated, then
     average to the wanted sum, plus terms as large as those by which the probes sway each other.
+
+    D is also moved by the step that another round would take. The plain average of the changes then
+    shows how far the rounds are from having converged.
     """
 
     def estimates(diagonal: Rows, low_rank: Nystrom) -> tuple[Rows, Rows]:
@@ -80,11 +86,12 @@ def overfit(fit: Fit, signs: Rows, y: Rows) -> Rows:
 
     alternating = 1 - 2 * (jnp.arange(len(y)) % 2).astype(fit.low_rank.shift.dtype)
     before, probed = estimates(*fit)
-    moved = fit.diagonal + probed.scaled(alternating).mean()
+    moved = fit.diagonal + probed.scaled(1 + alternating).mean()
     after, _ = estimates(moved, nystrom.fit(signs, y - moved * signs, fit.low_rank.shift))
-    found = (after - before).scaled(_FEEDBACK * alternating).mean()
+    changes = after - before
+    errors = [changes.scaled(_FEEDBACK * alternating).mean(), changes.mean()]
     is_fitted = jnp.any(jnp.stack([jnp.any(x != 0) for x in fit.diagonal.leaves]))
-    return found.each(lambda x: jnp.where(is_fitted, x, 0))
+    return [error.each(lambda x: jnp.where(is_fitted, x, 0)) for error in errors]
 
 
 def rounding(fit: Fit, signs: Rows, y: Rows) -> Rows:

@@ -80,7 +80,7 @@ class LowRank(sketch.Sketching):
         (estimates,) = (diagonal + fitted + probed).leaves
         influences = fit.low_rank.influences_on_entries
         on_entries = functools.partial(influences, signs.leaves[0], rest.leaves[0])
-        unseen = overfit(fit, signs, fixed), rounding(fit, signs, fixed)
+        unseen = [*overfit(fit, signs, fixed), rounding(fit, signs, fixed)]
         return sketch.Sketch(
             trees.scaled(estimates, unit),
             count,
