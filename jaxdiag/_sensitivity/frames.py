@@ -73,9 +73,9 @@ def _row(column: jax.Array, k: jax.Array) -> jax.Array:
 
 
 def _as_columns(leaf: Any) -> Any:
-    """A DataFrame as a dict. Numbers are inputs; booleans and integer categories are passed on."""
+    """A DataFrame as a dict of arrays, and a Series as one. Anything else is left as it is."""
     if not (hasattr(leaf, "columns") and hasattr(leaf, "__getitem__")):
-        return leaf
+        return _numbers(leaf) if hasattr(leaf, "to_numpy") else leaf
     names = list(leaf.columns)
     if len(set(names)) < len(names):
         raise ValueError(f"The columns of `samples` must have different names, got {names}.")
@@ -85,7 +85,7 @@ def _as_columns(leaf: Any) -> Any:
 
 
 def _numbers(column: Any) -> np.ndarray | None:
-    """None for text and dates, which JAX cannot hold."""
+    """Integers are inputs, unless they are categories. JAX cannot hold text or dates."""
     values = np.asarray(column)
     if values.dtype.kind == "O" and getattr(column.dtype, "kind", "") in "iuf":
         values = column.to_numpy(float, na_value=np.nan)  # A nullable type, with gaps.

@@ -98,7 +98,7 @@ class Inputs:
     def typical(self) -> Point:
         """One point, which is known at trace time unless a parameter is traced."""
         with jax.ensure_compile_time_eval():
-            return Point(jax.jit(lambda: self.each(lambda law: law._quantile(_TYPICAL)))())
+            return Point(self.each(lambda law: law._quantile(_TYPICAL)))
 
     def point(self, words: Vector, *, with_scales: bool = False) -> Point:
         laws = [law._as_arrays() for law in self.laws]

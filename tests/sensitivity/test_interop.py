@@ -175,6 +175,7 @@ def test_a_dataframe_goes_in_and_one_comes_out(mode):
         "day": pd.to_datetime(["2020-01-01", "2020-01-02"]), "kind": pd.Categorical([1, 1]),
     })  # fmt: skip
     result = jd.dgsm_from_samples(lambda x: x["a"] * x["b"] * x["on"] * x["kind"], frame, mode=mode)
+    assert_close(jd.dgsm_from_samples(jnp.square, frame["a"], mode=mode).value, 10, 1e-2)
     table = result.to_dataframe()
     assert table["value"].to_dict() == pytest.approx({"a": 12.5, "b": 2.5})
     assert (table["sobol_low"].tolist(), table["sobol_high"].tolist()) == ([0, 0], [1, 1])

@@ -80,16 +80,18 @@ def overfit(fit: Fit, signs: Rows, y: Rows) -> list[Rows]:
     shows how far the rounds are from having converged.
     """
 
-    def estimates(diagonal: Rows, low_rank: Nystrom) -> tuple[Rows, Rows]:
-        fitted, probed = low_rank.split(signs, y - diagonal * signs)
-        return diagonal + fitted + probed, probed
-
     alternating = 1 - 2 * (jnp.arange(len(y)) % 2).astype(fit.low_rank.shift.dtype)
-    before, probed = estimates(*fit)
-    moved = fit.diagonal + probed.scaled(1 + alternating).mean()
-    after, _ = estimates(moved, nystrom.fit(signs, y - moved * signs, fit.low_rank.shift))
-    changes = after - before
-    errors = [changes.scaled(_FEEDBACK * alternating).mean(), changes.mean()]
+
+    def averages(diagonal: Rows, _: None) -> tuple[Rows, list[Rows]]:
+        rest = y - diagonal * signs
+        fitted, probed = nystrom.fit(signs, rest, fit.low_rank.shift).split(signs, rest)
+        estimates = diagonal + fitted + probed
+        moved = diagonal + probed.scaled(1 + alternating).mean()
+        return moved, [estimates.scaled(_FEEDBACK * alternating).mean(), estimates.mean()]
+
+    # As a loop, the two fits share their memory.
+    _, found = jax.lax.scan(averages, fit.diagonal, length=2)
+    errors = [both.each(lambda x: x[1] - x[0]) for both in found]
     is_fitted = jnp.any(jnp.stack([jnp.any(x != 0) for x in fit.diagonal.leaves]))
     return [error.each(lambda x: jnp.where(is_fitted, x, 0)) for error in errors]
 
