@@ -77,6 +77,7 @@ def test_a_stock_attention_layer_gives_what_its_arrays_alone_do(name):
     assert_close(found.value, expected.value)
 
 
+@slow
 def test_a_float_stays_a_parameter_beside_one_that_is_a_setting():
     def loss(p):
         return p["scale"] ** 3 * batch_loss(p["layer"])

@@ -187,7 +187,8 @@ def _examples_at_once(plan: Plan, copied: frozenset[int], probes: int) -> int:
     made = [v for op in graph.ops if not op.has(Trait.MOVES) for v in op.outputs]
     activations = sum(4 * graph.size(v) for v in made if v in plan.flows) // 2
     copies = sum(4 * graph.size(graph.inputs[i]) for i in copied)
-    whole = activations + probes * (passes.stream_bytes(plan) + 2 * copies)
+    loss = 2 * sum(4 * graph.size(v) for v in graph.outputs)  # The temporaries of its root.
+    whole = activations + loss + probes * (passes.stream_bytes(plan) + 2 * copies)
     return min(passes.budget(plan) * (plan.examples or 1) // max(whole, 1), _MAX_EXAMPLES)
 
 

@@ -60,7 +60,7 @@ def assert_holds(estimate, exact, width):
 
 
 @sweep("name", FUNCTIONS)
-@sweep("spectrum", [(0.1, 4), None], quick=[(0.1, 4), None])
+@sweep("spectrum", [None, (0.1, 4)])
 def test_against_scipy(name, spectrum, strict):
     f, reference = FUNCTIONS[name]
     found = run(f, spectrum=spectrum, method=jd.Exact())

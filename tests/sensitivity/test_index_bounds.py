@@ -23,6 +23,7 @@ def repeated(f, inputs, count=400, **options):
     return jax.lax.map(lambda key: jd.dgsm(f, inputs, key, **options), keys(count))
 
 
+@slow
 def test_a_linear_model_whose_bounds_are_tight_is_covered():
     runs = repeated(lambda x: x[0] + 3 * x[1], SQUARE, num_samples=256)
     low, high = runs.sobol_interval()

@@ -49,6 +49,7 @@ def test_a_threshold_chosen_groups_and_outputs_of_any_type():
     assert found.stderr["unused"]["y"] == 1 / 4096
 
 
+@slow
 def test_a_python_model_gives_what_its_jax_twin_does_in_as_many_evaluations():
     calls = []
 
