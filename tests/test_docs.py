@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import pytest
 
 import jaxdiag as jd
-from tests.helpers import slow, sweep
+from tests.helpers import slow
 
 ROOT = pathlib.Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -37,7 +37,8 @@ def test_docstring(text):
     assert doctest.DocTestRunner().run(test).failed == 0
 
 
-@sweep("page", [page.name for page in PAGES if blocks(page)], quick=["README.md"])
+@pytest.mark.parametrize("page", [page.name for page in PAGES if blocks(page)])
+@slow
 def test_snippets(page, tmp_path, monkeypatch):
     (page,) = [path for path in PAGES if path.name == page]
     monkeypatch.chdir(tmp_path)

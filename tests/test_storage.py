@@ -14,7 +14,7 @@ import orbax.checkpoint as ocp
 import pytest
 
 import jaxdiag as jd
-from tests.helpers import KEY, M, assert_close, flat, matvec_of, slow, sweep
+from tests.helpers import KEY, M, assert_close, flat, matvec_of, slow
 
 STORED = pathlib.Path(__file__).parent / "stored" / "format-1.pickle"
 X = {"w": jnp.array([1.0, -2.0, 0.5])}
@@ -98,7 +98,8 @@ def from_orbax(old, template, folder):
         return checkpointer.restore(folder / "old", template)
 
 
-@sweep("restore", [lambda old, *_: old, from_leaves, from_orbax])
+@pytest.mark.parametrize("restore", [lambda old, *_: old, from_leaves, from_orbax])
+@slow
 def test_a_sensitivity_of_format_1_prints_and_gains_errors_by_merging(stored, restore, tmp_path):
     template = jax.eval_shape(sensitivity, KEY).as_format_1()
     old = restore(stored["sensitivity"], template, tmp_path)

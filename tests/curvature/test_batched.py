@@ -33,6 +33,7 @@ def linen_model():
     return model, variables["params"], {"batch_stats": variables["batch_stats"]}
 
 
+@slow
 def test_flax_batch_norm_in_training_mode():
     model, params, statistics = linen_model()
     truth = dense_batched(lambda p, xs: model(p, xs, statistics)[0], cross_entropy, params, BATCH)

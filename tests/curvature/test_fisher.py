@@ -44,6 +44,7 @@ def test_the_empirical_fisher_is_the_mean_squared_gradient(batched, strict):
     assert found.num_probes == 1 and found.proven and not flat(found.stderr).any()
 
 
+@slow
 def test_examples_that_interact_need_a_key():
     with pytest.raises(ValueError, match="Pass a `key`"):
         jd.empirical_fisher_diagonal(with_batch_norm, PARAMS, BATCH, batched=True)

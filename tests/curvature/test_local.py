@@ -54,7 +54,7 @@ UNBIASED = {
 }
 
 
-@sweep("name", UNBIASED, quick=["scanned", "norm"])
+@sweep("name", UNBIASED, quick=["scanned"])
 def test_there_is_no_bias_where_nothing_is_dropped(name):
     loss, params = UNBIASED[name]
     assert_within_errors(estimate(loss, params), np.diag(dense_hessian(loss, params)))
@@ -127,7 +127,8 @@ def test_a_stock_post_norm_encoder_is_nearer_than_gauss_newton():
     assert np.median(ours / (abs(exact) + 1e-9)) < 0.6 * np.median(theirs / (abs(exact) + 1e-9))
 
 
-@sweep("seed", range(12))
+@pytest.mark.parametrize("seed", range(12))
+@slow
 def test_nesting_changes_nothing_but_the_signs(seed):
     function = random_function(seed, STEPS)
     plain = estimate(lambda p: head(function(p, X) @ p["v"]), probes=2000)

@@ -134,7 +134,7 @@ LOSSES = {
 }
 
 
-@sweep("name", LOSSES, quick=["scanned attention", "long recurrence", "cond"])
+@sweep("name", LOSSES, quick=["scanned attention"])
 def test_against_the_dense_hessian(name):
     check(LOSSES[name])
 

@@ -68,6 +68,7 @@ def test_stopping_ignores_sign_scale_and_batch_size():
     assert_close(expected.value, fixed.value)
 
 
+@slow
 def test_a_zero_diagonal_needs_an_absolute_tolerance():
     hollow, counted = M - np.diag(np.diag(M)), Counted()
     found = jd.adaptive_diagonal(lambda v: hollow @ counted(v), 3, KEY, rtol=0.1, max_probes=301)

@@ -236,7 +236,7 @@ def test_a_function_that_no_polynomial_follows_is_refused(f):
         run(f)
 
 
-@sweep(
+@pytest.mark.parametrize(
     "f, matrix, spectrum, message",
     [
         (jnp.exp, A, (0.1, 3), "reach at least"),
@@ -251,6 +251,7 @@ def test_a_function_that_no_polynomial_follows_is_refused(f):
         ),
     ],
 )
+@slow
 def test_what_the_products_contradict_is_reported(f, matrix, spectrum, message):
     with pytest.warns(UserWarning, match=message):
         bare = run(f, matrix, spectrum=spectrum)

@@ -37,6 +37,7 @@ def test_its_figures_are_those_of_the_dense_matrix(estimate):
     assert check.nonlinearity < 1e-6
 
 
+@slow
 def test_entries_are_spread_over_the_leaves_and_random_within_them(estimate):
     def entries(count):
         return np.asarray(

@@ -25,6 +25,7 @@ def spectrum(eigenvalues):
     return np.float32((basis * eigenvalues) @ basis.T)
 
 
+@slow
 def test_a_decaying_spectrum_stops_with_a_guarantee_within_200_products():
     A = spectrum(np.arange(1.0, 1001) ** -2)
     counted = Counted()

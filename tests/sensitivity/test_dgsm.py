@@ -37,6 +37,7 @@ def precise(f, inputs, **options):
     return jd.dgsm(f, inputs, KEY, num_samples=2**15, sampling="sobol", **options)
 
 
+@slow
 def test_ishigami(strict):
     found = precise(ishigami, CUBE, groups={"ends": lambda x: (x[0], x[2:])})
     np.testing.assert_allclose(found.value, [7.720, 24.5, 10.987], rtol=2e-3)
@@ -99,7 +100,7 @@ def test_both_bounds_of_a_linear_model_are_its_indices():
         np.testing.assert_allclose(flat(bound), variances / variances.sum(), rtol=1e-2)
 
 
-@pytest.mark.parametrize("rescale", [False, True])
+@sweep("rescale", [True, False])
 def test_a_half_cosine_attains_the_uniform_poincare_constant(rescale):
     """Its index is 1. Stein's bound is 1.07 here, and a constant of (b − a)²/12 would give 0.82."""
     found = precise(lambda x: jnp.cos(np.pi * (x - 2) / 5), jd.Uniform(2, 7), rescale=rescale)
@@ -222,6 +223,7 @@ def test_batch_size_and_scale_change_nothing(sampling):
         assert_close(found.sobol_upper, expected.sobol_upper)
 
 
+@slow
 def test_merged_runs_equal_one_run():
     x = {"x": np.random.default_rng(0).normal(size=(50, 3)), "label": np.arange(50)}
 
@@ -259,6 +261,7 @@ def test_a_million_inputs_in_flat_memory():
     )
 
 
+@slow
 def test_the_table_and_charts_rank_by_name():
     inputs = {"a": jd.Uniform(0, 100), "pump": {"b": jd.Uniform([0, 0], 1)}}
     found = jd.dgsm(

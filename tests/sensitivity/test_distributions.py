@@ -32,7 +32,7 @@ PAIRS += [
 ]  # fmt: skip
 
 
-@pytest.mark.parametrize(("ours", "peer"), PAIRS)
+@sweep("ours, peer", PAIRS, quick=PAIRS[::4])
 def test_quantiles_kernels_and_deviations_match_scipy(ours, peer, strict):
     u, law = np.float32([0.01, 0.2, 0.5, 0.9]), ours._as_arrays()
     x, kernels = jax.jit(jax.vmap(law._draw))(u)
@@ -58,8 +58,8 @@ BESSEL_ZERO = scipy.special.jn_zeros(0, 1)[0]
 GUMBEL = stats.make_distribution(stats.gumbel_r)() * 558 + 1013
 
 
-@pytest.mark.parametrize(
-    ("law", "expected"),
+@sweep(
+    "law, expected",
     [
         (jd.Triangular(-1, 0, 1), BESSEL_ZERO**-2),
         (jd.Triangular(2, 2, 5), 9 / scipy.special.jn_zeros(1, 1)[0] ** 2),
@@ -82,7 +82,8 @@ def test_the_best_poincare_constants_match_their_closed_forms(law, expected):
     np.testing.assert_allclose(constant_of(law), expected, rtol=2e-3)
 
 
-@sweep("seed", range(4))
+@pytest.mark.parametrize("seed", range(4))
+@slow
 def test_our_constants_match_those_of_scipys_laws(seed):
     rng = np.random.default_rng(seed)
     low, peak = rng.uniform(-4, 4, 3), rng.uniform(size=3)
