@@ -69,7 +69,10 @@ def _row(column: jax.Array, k: jax.Array) -> jax.Array:
     """Over explicit mesh axes, every device gets the row."""
     sharding = jax.typeof(column).sharding
     whole = sharding.update(spec=jax.P()) if any(sharding.spec) else None
-    return column.at[k].get(mode="promise_in_bounds", out_sharding=whole)
+    if whole is None:
+        return column.at[k].get(mode="promise_in_bounds")
+    # A scalar index would be a slice, which cannot cut a sharded axis.
+    return column.at[k[None]].get(mode="promise_in_bounds", out_sharding=whole)[0]
 
 
 def _as_columns(leaf: Any) -> Any:

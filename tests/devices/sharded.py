@@ -51,8 +51,10 @@ def loss(p):
     return optax.softmax_cross_entropy(model(p, BATCH[0]), BATCH[1]).mean()
 
 
-def probing(method, matvec=matvec):
-    return lambda like: jd.diagonal(matvec, like, KEY, num_probes=6, method=method, batch_size=2)
+def probing(method, matvec=matvec, count=6):
+    return lambda like: jd.diagonal(
+        matvec, like, KEY, num_probes=count, method=method, batch_size=2
+    )
 
 
 def hessian(method):
@@ -71,9 +73,9 @@ CASES = {
     "CustomProbes": (VECTOR, probing(jd.CustomProbes(jax.random.normal))),
     "Coloring": (VECTOR, probing(jd.Coloring.banded(8192, 2))),
     "XDiag": (VECTOR, probing(jd.XDiag())),
-    # A clear low-rank part, since rounding could tip a close choice between two fits.
-    "LowRank": (VECTOR, probing(jd.LowRank(), lambda v: {"a": v["a"] + v["a"].sum() / 20})),
-    "streamed LowRank": (TREE, probing(jd.LowRank(4), coupled)),
+    # Enough probes for the fit to converge. Short of that, rounding decides where it stops.
+    "LowRank": (VECTOR, probing(jd.LowRank(), coupled, 16)),
+    "streamed LowRank": (TREE, probing(jd.LowRank(16), coupled, 20)),
     "function": (
         TREE,
         lambda v: jd.function_diagonal(jnp.log, matvec, v, KEY, num_probes=8, batch_size=2),
@@ -178,7 +180,7 @@ def test_gauss_newton_leaves_each_devices_examples_where_they_are(kind, batch_si
 @slow
 def test_chosen_entries_of_sharded_leaves(kind):
     def run(like):
-        options = {"num_probes": 8, "method": jd.LowRank(4)}
+        options = {"num_probes": 20, "method": jd.LowRank(16)}
         return jd.entries(coupled, like, KEY, [0, 9000, -1], [8200, 5, -1], **options).value
 
     mesh, like = placed(TREE, kind)
