@@ -18,7 +18,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxdiag._sensitivity.flat import Flat
-from jaxdiag._sensitivity.precision import Precision
+from jaxdiag._sensitivity.precision import CONSTANT_WITHIN, Precision
 from jaxdiag._sensitivity.tally import RunningSums
 from jaxdiag._statistics.quantiles import student_quantile
 from jaxdiag._vectors.trees import PyTree, Scalar
@@ -26,7 +26,6 @@ from jaxdiag._vectors.trees import PyTree, Scalar
 _FALSE_ALARM = 1e-4  # The chance that a continuous model is flagged, if its means are normal.
 _LEAST_JUMP = 0.005  # Of f's deviation. Inexact derivatives and tables leave smaller gaps.
 _FEW_SAMPLES = 0.2  # A mean with this relative error is as good as one of 25 equal terms.
-_ROUNDING = 4  # An output that varies by no more rounding units than this is constant.
 
 
 class _Uncertain(NamedTuple):
@@ -67,7 +66,7 @@ class IndexBounds:
     def _rounding(self) -> jax.Array:
         mean = self.sums.means.output
         eps = jnp.finfo(mean.dtype).eps if self.precision is None else self.precision.eps
-        return _ROUNDING * jnp.asarray(eps, mean.dtype) * jnp.abs(mean)
+        return CONSTANT_WITHIN * jnp.asarray(eps, mean.dtype) * jnp.abs(mean)
 
     @functools.cached_property
     def constant(self) -> jax.Array:

@@ -15,6 +15,8 @@ from jaxdiag._statistics.moments import Moments
 from jaxdiag._tracing.sharding import AxisName
 from jaxdiag._vectors.trees import PyTree
 
+CONSTANT_WITHIN = 4  # An output that varies by no more rounding units than this is constant.
+
 
 class Measures(NamedTuple):
     """The means that give upper bounds. Without distributions, the second is None."""

@@ -15,6 +15,7 @@ from jaxdiag._sensitivity.groups import Groups, members_of
 from jaxdiag._sensitivity.host import HOST_MODE
 from jaxdiag._sensitivity.inputs import Inputs, Point
 from jaxdiag._sensitivity.outputs import split
+from jaxdiag._sensitivity.precision import CONSTANT_WITHIN
 from jaxdiag._sensitivity.runner import AnyModel, ModelFor, check_mode, run_with_model
 from jaxdiag._sensitivity.sampling import Sampling
 from jaxdiag._statistics import moments, norms
@@ -26,7 +27,6 @@ from jaxdiag._vectors import trees
 from jaxdiag._vectors.space import Space
 from jaxdiag._vectors.trees import Index, PyTree, Vector
 
-_ROUNDING = 4  # An output that varies by no more rounding units than this is constant.
 _RESOLVED = 1e3  # Rounding units. For a smaller index, the correlation below is lost in rounding.
 
 
@@ -184,7 +184,7 @@ def _of_replicate(found: Moments) -> _Terms:
 def _ratio(found: Moments, num_samples: int, eps: float) -> tuple[jax.Array, jax.Array]:
     """partial/whole, whose error is that of partial − ratio·whole, over whole."""
     mean, error = _Terms(*found.mean), _Terms(*found.stderr())
-    constant = jnp.sqrt(mean.whole) <= _ROUNDING * eps * jnp.abs(mean.outputs[..., 0])
+    constant = jnp.sqrt(mean.whole) <= CONSTANT_WITHIN * eps * jnp.abs(mean.outputs[..., 0])
     variance = jnp.where(constant, jnp.nan, mean.whole)[..., None]
     ratio = mean.partial / variance
     a, b, both = (x / variance for x in (error.partial, error.whole[..., None], error.both))

@@ -80,11 +80,12 @@ def moving_space(params: PyTree, updates: PyTree) -> Space:
 
 
 @contextlib.contextmanager
-def explained(params: PyTree, all_params: PyTree | None) -> Iterator[None]:
-    """For a block that calls the user's loss, which may have expected more than `params`."""
+def explained(space: Space, all_params: PyTree | None) -> Iterator[None]:
+    """For a block that calls the user's loss, which may have expected more than it was given."""
     try:
         yield
     except (AttributeError, IndexError, RuntimeError, TypeError, ValueError) as error:
+        params = space.argument(space.point())
         structure = str(jax.tree.structure(params))
         if all_params is None and "MaskedNode" in structure:
             raise ValueError(
@@ -124,7 +125,7 @@ class HessianSettings:
         require("obj_fn", obj_fn, "grads, state, params, obj_fn=lambda p: loss(p, batch)")
         checks.function("obj_fn", obj_fn, "It maps the parameters to the scalar loss.")
         complete = completed(space, all_params)
-        with explained(space.argument(space.point()), all_params):
+        with explained(space, all_params):
             return self._over_replicas(lambda point: obj_fn(complete(point)), space.point())
 
     def _over_replicas(self, loss: Callable[[Vector], jax.Array], point: Vector) -> Objective:

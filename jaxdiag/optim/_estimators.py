@@ -101,7 +101,7 @@ def gauss_newton_diagonal_fn(
         complete = curvature.completed(space, all_params)
         if num_devices(axis_name) > 1:  # Each replica's examples get signs of their own.
             key = jax.random.fold_in(key, jax.lax.axis_index(axis_name))
-        with curvature.explained(space.argument(space.point()), all_params):
+        with curvature.explained(space, all_params):
             found = gauss_newton_diagonal(
                 lambda point, x: model(complete(point), x),
                 loss,
