@@ -31,6 +31,17 @@ def is_traced(value: object) -> bool:
     return isinstance(value, jax.core.Tracer)
 
 
+def on_host(value: object) -> np.ndarray | None:
+    """The entries of an array or a number. None for what cannot be read at trace time: a tracer, an
+    array that other processes hold parts of, a `Ref`, or any other object."""
+    if isinstance(value, jax.Array) and (is_traced(value) or not value.is_fully_addressable):
+        return None
+    readable = not isinstance(value, jax.Ref) and (
+        np.isscalar(value) or hasattr(value, "__array__")
+    )
+    return np.asarray(value) if readable else None
+
+
 def describe(value: object) -> str:
     """A short account of a value, for error messages."""
     if hasattr(value, "shape") and hasattr(value, "dtype"):
@@ -72,8 +83,9 @@ def real(name: str, value: Any) -> float:
     """A real number that is known at trace time."""
     if is_traced(value):
         raise TypeError(f"`{name}` is traced, but must be a Python number. Close over it.")
-    kind = getattr(np.asarray(value).dtype, "kind", "") if np.ndim(value) == 0 else ""
-    if kind not in ("i", "u", "f"):
+    array = on_host(value)
+    kinds = (jnp.integer, jnp.floating)
+    if array is None or array.ndim or not any(jnp.issubdtype(array.dtype, k) for k in kinds):
         raise TypeError(f"`{name}` must be a real number, got {describe(value)}.")
     return float(value)
 

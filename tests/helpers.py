@@ -1,4 +1,5 @@
 import contextlib
+import pathlib
 
 import jax
 import jax.numpy as jnp
@@ -6,6 +7,7 @@ import numpy as np
 import pytest
 from jax.flatten_util import ravel_pytree
 
+ROOT = pathlib.Path(__file__).parent.parent
 KEY = jax.random.key(0)
 M = np.array([[2.0, 1.0, 0.0], [1.0, 3.0, 1.0], [0.0, 1.0, 4.0]], np.float32)
 
@@ -65,9 +67,15 @@ def assert_mean(runs, expected, sigmas=4.5, rounding=1e-5):
     np.testing.assert_array_less(np.abs(runs.mean(0) - expected), allowed + 1e-300)
 
 
+def is_sharp(estimate, expected, sigmas=5):
+    """Whether the errors are so small that a wrong constant would show."""
+    allowed, size = sigmas * flat(estimate.stderr).astype(float), np.abs(expected)
+    return allowed.max() <= size.max() / 2 and np.linalg.norm(allowed) <= np.linalg.norm(size) / 3
+
+
 def assert_within_errors(estimate, expected, sigmas=5, rounding=1e-5):
     allowed = sigmas * flat(estimate.stderr).astype(float) + rounding * np.abs(expected).max()
-    assert np.isfinite(allowed).all()
+    assert is_sharp(estimate, expected, sigmas), "The estimate is too noisy to check. Add probes."
     np.testing.assert_array_less(np.abs(flat(estimate.value) - expected), allowed + 1e-300)
 
 

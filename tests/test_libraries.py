@@ -187,6 +187,24 @@ def test_tree_map_params_with_an_integer_leaf():
     assert (found[0].nu, plain.init(params)[0].nu["steps"]) == (labels, None)
 
 
+@sweep("wrap", [jax.jit, lambda update: update])
+def test_injected_hyperparameters_in_bfloat16(wrap):
+    """There optax rounds b2 = 0.999 to 1."""
+
+    def last_step(optimizer):
+        x = jnp.array([1.0, 2.0], jnp.bfloat16)
+        state = optimizer.init(x)
+        for scale in (1.0, 3.0):
+            loss = jax.tree_util.Partial(lambda scale, x: scale * jnp.sum(x**4), scale)
+            step, state = wrap(optimizer.update)(jax.grad(loss)(x), state, x, obj_fn=loss)
+        zeroed = optax.tree_map_params(optimizer, jnp.zeros_like, state)
+        assert not optax.tree.get(zeroed, "nu").any()
+        return step.astype(float)
+
+    injected = optax.inject_hyperparams(jd.optim.adahessian)(0.1, key=KEY)
+    assert_close(last_step(injected), last_step(adahessian(0.1)), 0.02)
+
+
 RESULTS = {
     "estimate": lambda key: jd.hessian_diagonal(batch_loss, ATTENTION, key, num_probes=2),
     "sensitivity": lambda key: jd.dgsm(jnp.sin, jd.Uniform(0, 1), key, num_samples=8),

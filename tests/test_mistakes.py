@@ -1,5 +1,6 @@
 """The mistakes of a first attempt get an error that names the fix, before anything compiles."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -40,3 +41,29 @@ def batched(*arguments):
 def test_the_error_names_the_fix(function, arguments, options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         function(*arguments, **options)
+
+
+def tensor_of(module, dtype):
+    """It has what JAX looks at in that library's tensors."""
+    return type("Tensor", (), {"__module__": module, "shape": (3,), "dtype": dtype})()
+
+
+@pytest.mark.parametrize(
+    ("leaf", "fix"),
+    [
+        (tensor_of("torch", object()), r"x\.detach\(\)"),
+        (tensor_of("keras.src.backend", "float32"), r"x\.value"),
+        (tensor_of("other", np.dtype("f4")), r"np\.asarray"),
+        (jax.new_ref(X), r"x\[\.\.\.\]"),
+    ],
+)
+def test_another_librarys_tensor_is_named_with_its_conversion(leaf, fix):
+    params = {"bias": X, "kernel": leaf}
+    calls = [
+        lambda: jd.hessian_diagonal(jnp.sum, params, KEY, **FOUR),
+        lambda: jd.gauss_newton_diagonal(jnp.dot, "squared_error", params, BATCH, KEY),
+        lambda: jd.optim.adahessian(0.1, key=KEY).init(params),
+    ]
+    for call in calls:
+        with pytest.raises(TypeError, match=rf"params\['kernel'\].*{fix}"):
+            call()

@@ -1,7 +1,7 @@
 """A batch of examples: checked, weighted, and taken a chunk at a time."""
 
 from collections.abc import Callable, Iterable, Mapping
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +21,10 @@ Result = TypeVar("Result")
 
 
 class Examples(NamedTuple):
-    """Pytrees whose leaves hold the examples along axis 0."""
+    """Pytrees whose leaves hold the examples along axis 0.
+
+    For a model that takes the batch whole, `xs` may have any shapes, as a batch of graphs does.
+    """
 
     xs: PyTree
     ys: PyTree
@@ -29,22 +32,30 @@ class Examples(NamedTuple):
     numbers: jax.Array
 
     @classmethod
-    def of(cls, batch: tuple[PyTree, PyTree], weights: ArrayLike | None) -> "Examples":
-        batch, weights = as_pair(batch), as_arrays(weights)
+    def of(
+        cls,
+        batch: tuple[PyTree, PyTree],
+        weights: ArrayLike | None,
+        whole_model: Callable[[PyTree], PyTree] | None = None,
+    ) -> "Examples":
+        """`whole_model(xs)` gives the outputs of a model that takes the batch whole."""
+        xs, ys, weights = jax.tree.map(jnp.asarray, (*as_pair(batch), as_arrays(weights)))
         if weights is not None:
             weights = jnp.asarray(weights)
-        shapes = [np.shape(leaf) for leaf in jax.tree.leaves((batch, weights))]
-        if len({shape[:1] for shape in shapes}) != 1 or shapes[0][:1] in [(), (0,)]:
-            raise ValueError(
-                "Every leaf of `batch`, and `weights`, must hold the same number of examples along "
-                f"axis 0, at least one; got shapes {shapes}."
-            )
-        count = shapes[0][0]
-        xs, ys = jax.tree.map(jnp.asarray, tuple(batch))
-        factors = jnp.ones(count, jnp.float32) if weights is None else jnp.asarray(weights)
+        if whole_model is None:
+            count = _count("Every leaf of `batch`, and `weights`,", (xs, ys, weights))
+        elif jax.tree.leaves((ys, weights)):
+            count = _count("The labels and `weights`", (ys, weights))
+        else:
+            count = num_examples(xs) or _count_outputs(whole_model, xs)
+        factors = jnp.ones(count, jnp.float32) if weights is None else weights
         if not trees.is_inexact(factors):
             factors = factors.astype(jnp.float32)
         return _alike_along_examples(cls(xs, ys, factors, jnp.arange(count, dtype=jnp.int32)))
+
+    def without_inputs(self) -> "Examples":
+        """What a loss on the outputs needs, which can always be mapped over the examples."""
+        return self._replace(xs=None)
 
     def chunk_size(self, limit: int) -> int:
         """A size near `limit`. Where examples may be sharded, each device gets an equal part."""
@@ -93,9 +104,37 @@ class Examples(NamedTuple):
         return jax.lax.scan(step, nothing, jnp.arange(chunks, dtype=jnp.int32))[0]
 
 
-def as_pair(batch: object) -> tuple[PyTree, PyTree]:
+def num_examples(tree: PyTree) -> int | None:
+    """The length that every leaf has along axis 0, if there is one."""
+    lengths = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(tree)}
+    return next(iter(lengths.pop()), None) if len(lengths) == 1 else None
+
+
+def _count(what: str, tree: PyTree) -> int:
+    count = num_examples(tree)
+    if not count:
+        shapes = [np.shape(leaf) for leaf in jax.tree.leaves(tree)]
+        raise ValueError(
+            f"{what} must hold the same number of examples along axis 0, at least one; got shapes "
+            f"{shapes}."
+        )
+    return count
+
+
+def _count_outputs(model: Callable[[PyTree], PyTree], xs: PyTree) -> int:
+    def floats() -> list[jax.Array]:
+        return [x for x in jax.tree.leaves(model(xs)) if trees.is_inexact(x)]
+
+    return _count("With `batched=True`, every output", traced(floats).output)
+
+
+def is_pair(batch: object) -> bool:
+    return isinstance(batch, tuple | list) and len(batch) == 2
+
+
+def as_pair(batch: Any) -> tuple[PyTree, PyTree]:
     """`(xs, ys)`, as pytrees of arrays."""
-    if isinstance(batch, tuple | list) and len(batch) == 2:
+    if is_pair(batch):
         return as_arrays(batch[0]), as_arrays(batch[1])
     if isinstance(batch, Mapping):
         fix = 'Its first item may be a dict: write, for example, `(batch, batch["labels"])`.'
@@ -108,12 +147,18 @@ def as_pair(batch: object) -> tuple[PyTree, PyTree]:
 
 def _alike_along_examples(examples: Examples) -> Examples:
     """Over explicit mesh axes, `vmap` wants every leaf's examples split in the same way."""
-    shardings = [jax.typeof(leaf).sharding for leaf in jax.tree.leaves(examples)]
+
+    def holds_examples(x: jax.Array) -> bool:
+        return x.shape[:1] == examples.numbers.shape
+
+    shardings = [jax.typeof(x).sharding for x in jax.tree.leaves(examples) if holds_examples(x)]
     split = next((sharding for sharding in shardings if sharding.spec[0] is not None), None)
     if split is None:
         return examples
 
     def placed(x: jax.Array) -> jax.Array:
+        if not holds_examples(x):
+            return x
         spec = jax.P(split.spec[0], *jax.typeof(x).sharding.spec[1:])
         return jax.sharding.reshard(x, split.update(spec=spec))
 

@@ -4,7 +4,7 @@ Each is the Gauss-Newton diagonal of a model whose one output is the loss, under
 """
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -12,10 +12,11 @@ from jax.typing import ArrayLike
 
 from jaxdiag import _checks as checks
 from jaxdiag._curvature import squares
-from jaxdiag._curvature.examples import Examples
+from jaxdiag._curvature.batches import as_arrays
+from jaxdiag._curvature.examples import Examples, as_pair, is_pair
 from jaxdiag._curvature.model_squares import ModelSquares
 from jaxdiag._curvature.objective import with_arguments
-from jaxdiag._curvature.problem import Problem, space_for_batch
+from jaxdiag._curvature.problem import Problem, examples_for, space_for_batch
 from jaxdiag._methods.base import Request
 from jaxdiag._sampling.progress import Progress
 from jaxdiag._sampling.schedule import Schedule
@@ -32,7 +33,7 @@ from jaxdiag._vectors.trees import PyTree
 def empirical_fisher_diagonal(
     loss: Callable[..., Any],
     params: PyTree,
-    batch: tuple[PyTree, PyTree],
+    batch: PyTree,
     key: jax.Array | None = None,
     *,
     num_probes: int = 1,
@@ -52,6 +53,8 @@ def empirical_fisher_diagonal(
 
     Args:
         loss: `loss(params, x, y, *args)` gives one example's scalar loss.
+        batch: `(xs, ys)`. Any other array or pytree, such as tokens or a dict, goes whole:
+            `loss(params, example, *args)`.
         key: Used only with `batched`, if the examples' gradients cannot be kept apart, as under
             batch norm. They are then added with random signs and squared, which is unbiased.
         num_probes: How many sets of those signs to average.
@@ -69,7 +72,12 @@ def empirical_fisher_diagonal(
     4.0
     """
     value = _value_of(loss, args, has_aux)
-    space = space_for_batch(value, params, batch, batched)
+    unlabelled = _arguments_of(batch), None
+
+    def of_arguments(params: PyTree, arguments: tuple[PyTree, ...]) -> Any:
+        return value(params, *arguments)
+
+    space = space_for_batch(lambda p, x, _: of_arguments(p, x), params, unlabelled, batched)
     schedule = Schedule(batch_size, axis_name, progress)
     count = checks.count("num_probes", num_probes)
     # Without a key, no sign is drawn.
@@ -79,11 +87,8 @@ def empirical_fisher_diagonal(
     source = "empirical_fisher_diagonal"
 
     def estimate() -> Estimate:
-        examples = Examples.of(batch, weights)
-        examples = examples._replace(xs=(examples.xs, examples.ys), ys=None)
-        model = _squares(
-            lambda params, pair: value(params, *pair), space, examples, request, batched
-        )
+        examples = examples_for(of_arguments, space, unlabelled, weights, batched)
+        model = _squares(of_arguments, space, examples, request, batched)
         if not model.keeps_examples_apart:
             if key is not None:
                 return squares.by_signs(model, request, source)
@@ -94,11 +99,19 @@ def empirical_fisher_diagonal(
     return compiled(estimate)
 
 
+def _arguments_of(batch: PyTree) -> tuple[PyTree, ...]:
+    """What follows `params` in a call of the loss."""
+    arrays = None if is_pair(batch) or isinstance(batch, Iterator) else as_arrays(batch)
+    # A loader has no arrays to find, and `as_pair` explains what to do with one.
+    return as_pair(batch) if arrays is None else (arrays,)
+
+
 def _check_without_key(model: ModelSquares) -> None:
     if model.examples_interact:
         raise ValueError(
-            "The examples interact in `loss`, as under batch norm, so one pass cannot give their "
-            "gradients apart. Pass a `key` for an unbiased estimate, and `num_probes` to refine it."
+            "The examples may interact in `loss`, as under batch norm or in a batch of graphs, so "
+            "one pass cannot give their gradients apart. Pass a `key` for an unbiased estimate, "
+            "and `num_probes` to refine it."
         )
     checks.warn(
         "`loss` transforms a parameter before it meets the examples, so the exact result takes one "
@@ -150,9 +163,11 @@ def fisher_diagonal(
     """
     value = _value_of(loss, args, has_aux)
     checks.function("sample", sample, "It is called as `sample(params, x, key, *args)`.")
-    space = space_for_batch(
-        lambda p, x, _: value(p, x, sample(p, x, checks.key(key), *args)), params, batch, batched
-    )
+
+    def with_any_target(params: PyTree, x: PyTree) -> Any:
+        return value(params, x, sample(params, x, checks.key(key), *args))
+
+    space = space_for_batch(lambda p, x, _: with_any_target(p, x), params, batch, batched)
     count = checks.count("num_probes", num_probes)
     request = Request.of(
         key, count, Schedule(batch_size, axis_name, progress), Reduction.of(reduce, space)
@@ -170,7 +185,7 @@ def fisher_diagonal(
         return chunk._replace(xs=(chunk.xs[0], jax.random.key_data(keys)))
 
     def estimate() -> Estimate:
-        examples = Examples.of(batch, weights)
+        examples = examples_for(with_any_target, space, batch, weights, batched)
         examples = redraw(
             examples._replace(xs=(examples.xs, None), ys=None), request.schedule.first_index()
         )
@@ -212,4 +227,4 @@ def _squares(
             "tokens, and leave out other results with `has_aux=True`. If it is written for a whole "
             "batch, pass `batched=True`."
         )
-    return ModelSquares(problem)
+    return ModelSquares(problem, of_losses=True)

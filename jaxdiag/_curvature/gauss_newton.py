@@ -4,15 +4,16 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from jaxdiag import _checks as checks
 from jaxdiag._curvature import squares
-from jaxdiag._curvature.examples import Examples, as_pair
+from jaxdiag._curvature.examples import as_pair
 from jaxdiag._curvature.model_squares import ModelSquares
 from jaxdiag._curvature.modes import Linearized, jacobian_products
 from jaxdiag._curvature.objective import with_arguments
-from jaxdiag._curvature.problem import Problem, space_for_batch
+from jaxdiag._curvature.problem import Problem, examples_for, space_for_batch
 from jaxdiag._methods.base import Method, Request, check_method
 from jaxdiag._methods.exact import Exact
 from jaxdiag._methods.rademacher import Rademacher
@@ -21,6 +22,7 @@ from jaxdiag._sampling.schedule import Schedule
 from jaxdiag._statistics.estimate import Estimate
 from jaxdiag._tracing.compiled import compiled
 from jaxdiag._tracing.sharding import AxisName, varying_axes, varying_like
+from jaxdiag._vectors import trees
 from jaxdiag._vectors.operator import Matvec
 from jaxdiag._vectors.reduction import Reduce, Reduction
 from jaxdiag._vectors.trees import PyTree
@@ -70,7 +72,8 @@ def gauss_newton_diagonal(
         method: `Rademacher()`, or `Exact()`, which ignores `num_probes` and takes one backward
             pass for each entry of the output; if examples interact, for each example too.
         batched: Whether `model(params, xs, *args)` sees the whole batch, as batch norm and dropout
-            need. `loss` sees one example either way.
+            need. `loss` sees one example either way. Only the outputs and `ys` must then hold the
+            examples along axis 0.
         args: Further arguments of `model`, held fixed, and the same for every example.
         has_aux: Whether `model` returns a pair, whose second item is ignored.
         reduce: As in `diagonal`.
@@ -100,15 +103,35 @@ def gauss_newton_diagonal(
         request.refuse_axis(method)
     batch = as_pair(batch)
 
-    def estimate() -> Estimate:
-        examples = Examples.of(batch, weights)
+    def problem() -> Problem:
+        examples = examples_for(model, space, batch, weights, batched)
         drawn_from = [request.key, schedule.device()]
-        problem = Problem.of(model, loss, space, examples, drawn_from, batched=batched)
-        problem.check_targets(batch[1])
-        run = squares.by_unit_vectors if isinstance(method, Exact) else squares.by_signs
-        return run(ModelSquares(problem), request, "gauss_newton_diagonal")
+        return Problem.of(model, loss, space, examples, drawn_from, batched=batched)
 
-    return compiled(estimate)
+    def estimate() -> Estimate:
+        checked = problem()
+        checked.check_targets(batch[1])
+        model_squares = ModelSquares(checked)
+        model_squares.warn_unless_linear()
+        run = squares.by_unit_vectors if isinstance(method, Exact) else squares.by_signs
+        return run(model_squares, request, "gauss_newton_diagonal")
+
+    found = compiled(estimate)
+    may_be_concave = callable(loss) and _holds_nan(found)
+    if may_be_concave and compiled(lambda: problem().has_finite_curvature()):
+        checks.warn(
+            "The result holds NaN, although the outputs and the curvature of `loss` are finite. "
+            "That happens where `loss` is not convex in the model's output, as a loss on "
+            "probabilities may not be. Have `model` return logits, or use `fisher_diagonal`, which "
+            "serves any likelihood."
+        )
+    return found
+
+
+def _holds_nan(estimate: Estimate) -> bool:
+    """False under `jit`, where only the printed table can say so."""
+    values = jax.tree.leaves(estimate.value)
+    return trees.is_concrete(values) and bool(jnp.isnan(trees.total(values)))
 
 
 def gauss_newton_matvec(
@@ -134,8 +157,8 @@ def gauss_newton_matvec(
     """
     checks.function("model", model)
     model = with_arguments("model", model, args, has_aux, "output")
-    examples = Examples.of(batch, weights)
     space = space_for_batch(lambda p, x, _: model(p, x), params, batch, batched)
+    examples = examples_for(model, space, batch, weights, batched)
     problem = Problem.of(model, loss, space, examples, batched=batched)
     problem.check_targets(as_pair(batch)[1])
     space = problem.space
@@ -148,7 +171,7 @@ def gauss_newton_matvec(
             # Inside `shard_map`, devices that multiply different vectors each need their own point.
             own = Problem.of(model, loss, space, examples, tangent, batched=batched)
             at, push, pull = _linearized(own)
-        curved = jax.vmap(problem.hessian)(at, examples, push(tangent))
+        curved = jax.vmap(problem.hessian)(at, examples.without_inputs(), push(tangent))
         return space.result([x / len(examples.numbers) for x in pull(curved)])
 
     return matvec

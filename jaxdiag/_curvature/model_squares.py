@@ -5,8 +5,11 @@ import functools
 from collections.abc import Callable
 
 import jax
+import jax.numpy as jnp
 
+from jaxdiag import _checks as checks
 from jaxdiag._curvature.examples import Examples
+from jaxdiag._curvature.losses.named import weighted
 from jaxdiag._curvature.per_example import flows, passes
 from jaxdiag._curvature.per_example.plan import Plan
 from jaxdiag._curvature.per_example.signals import Diagonal, Signal
@@ -20,11 +23,13 @@ from jaxdiag._statistics import norms
 from jaxdiag._statistics.moments import Moments
 from jaxdiag._statistics.norms import batch_sum
 from jaxdiag._tracing.batching import even_size
-from jaxdiag._tracing.derivatives import NotReversible
+from jaxdiag._tracing.derivatives import REFUSALS, NotReversible
 from jaxdiag._tracing.graph import Graph, Op
+from jaxdiag._tracing.homogeneity import is_plainly_nonlinear
 from jaxdiag._tracing.primitives import Trait
 from jaxdiag._tracing.programs import traced
 from jaxdiag._tracing.sharding import may_be_sharded
+from jaxdiag._vectors import trees
 from jaxdiag._vectors.reduction import Reduction
 from jaxdiag._vectors.trees import Index, Vector
 
@@ -40,9 +45,15 @@ Redraw = Callable[[Examples, jax.Array], Examples]
 
 @dataclasses.dataclass(frozen=True)
 class ModelSquares:
-    """A model for one example takes the batch in chunks. A `batched` one takes it whole."""
+    """A model for one example takes the batch in chunks. A `batched` one takes it whole.
+
+    Attributes:
+        of_losses: Whether each example's one output is its loss, so that the squares are meant to
+            be those of `jax.grad`.
+    """
 
     problem: Problem
+    of_losses: bool = False
 
     @property
     def keeps_examples_apart(self) -> bool:
@@ -57,6 +68,31 @@ class ModelSquares:
         plan = self._whole_plan
         return plan.mixes_examples_after(plan.graph.inputs[len(self.problem.space.specs) :])
 
+    def warn_unless_linear(self) -> None:
+        """For cotangents that stand for a sum of others, as random signs do."""
+        problem = self.problem
+        if not problem.has_custom_vjp:
+            return
+        floats = problem.output.num_floats
+
+        def pull_back(cotangents: Vector) -> Vector:
+            return jax.vjp(outputs, problem.space.point())[1](cotangents)[0]
+
+        def outputs(point: Vector) -> Vector:
+            return problem.outputs(point)[:floats]
+
+        like = traced(outputs, problem.space.point()).program.out_avals
+        try:
+            nonlinear = is_plainly_nonlinear(traced(pull_back, list(like)).program)
+        except REFUSALS:  # Planning explains that.
+            return
+        if nonlinear:
+            checks.warn(
+                f"A `custom_vjp` in `{problem.name}` is not linear in its cotangent, as when it "
+                "clips gradients. It then has no Jacobian, and the result may mean nothing. Leave "
+                "that rule out of the function that you pass here."
+            )
+
     def average(
         self,
         cotangents: Cotangents,
@@ -64,12 +100,21 @@ class ModelSquares:
         schedule: Schedule,
         reduction: Reduction | None = None,
         redraw: Redraw | None = None,
+        *,
+        adds_examples: bool = False,
     ) -> Moments:
-        """The moments over `count` probes. Here `batch_size` and `progress` count examples."""
+        """The moments over `count` probes. Here `batch_size` and `progress` count examples.
+
+        With `adds_examples`, the gradients of several examples are added before they are squared.
+        """
         examples = self.problem.examples
         size = len(examples.numbers)
         keeps_samples = reduction is not None
-        most = schedule.share(count) if redraw is None else 1
+        if adds_examples and self.of_losses:
+            self.warn_unless_linear()
+        # A custom rule need not be linear, so it must get the cotangent that `jax.grad` gives it.
+        scales_last = self.of_losses and self.problem.has_custom_vjp and not adds_examples
+        most = schedule.share(count) if redraw is None and not scales_last else 1
         plan, copied, probes = self._layout(most, schedule.batch_size, keeps_samples)
 
         def add(a: list[Diagonal], b: list[Diagonal]) -> list[Diagonal]:
@@ -79,7 +124,7 @@ class ModelSquares:
             def squares(chunk: Examples) -> list[Diagonal]:
                 chunk = chunk if redraw is None else redraw(chunk, indices[0])
                 sweep = Sweep(plan, indices, keeps_samples=keeps_samples)
-                return self._squares(sweep, copied, chunk, cotangents)
+                return self._squares(sweep, copied, chunk, cotangents, scales_last)
 
             def report(done: Index, total: list[Diagonal]) -> None:
                 share = len(indices) * schedule.num_devices
@@ -167,17 +212,35 @@ class ModelSquares:
             ) from reason
 
     def _squares(
-        self, sweep: Sweep, copied: frozenset[int], chunk: Examples, cotangents: Cotangents
+        self,
+        sweep: Sweep,
+        copied: frozenset[int],
+        chunk: Examples,
+        cotangents: Cotangents,
+        scales_last: bool,
     ) -> list[Diagonal]:
+        """With `scales_last`, ones go back, and the cotangents' sizes scale the gradients."""
         graph = sweep.plan.graph
         arguments = self._arguments(copied, chunk)
         inputs = jax.tree.leaves((arguments, chunk))
         tape = Tape.record(graph, dict(zip(graph.inputs, inputs, strict=True)), sweep.plan.active)
-        by_example = jax.vmap(cotangents, (0, 0, None))
-        streams = jax.vmap(by_example, (None, None, 0))(tape.outputs(), chunk, sweep.indices)
+        by_probe = jax.vmap(jax.vmap(cotangents, (0, 0, None)), (None, None, 0))
+        streams = by_probe(tape.outputs(), chunk.without_inputs(), sweep.indices)
+        scales = None
+        one_example = len(chunk.numbers) == 1 or not self.keeps_examples_apart
+        if scales_last:
+            scales = jnp.abs(trees.widen(streams[0][0]))
+            streams = [(streams[0] != 0).astype(streams[0].dtype)]
+            sweep = dataclasses.replace(sweep, example_scales=None if one_example else scales)
         seeds = [Signal(streams=x[None]) for x in streams]
         seeds += [Signal()] * len(self.problem.output.others)
         found = sweep.run(tape, seeds, len(arguments))
+        if scales is not None:
+            factor = scales.sum() ** 2 if one_example else scales**2
+            found = [
+                d.mapped(lambda x: weighted(x, factor)) if one_example or i in copied else d
+                for i, d in enumerate(found)
+            ]
         return [_over_copies(d) if i in copied else d for i, d in enumerate(found)]
 
 

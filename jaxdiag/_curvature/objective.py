@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxdiag import _checks as checks
 from jaxdiag._tracing.derivatives import twice_differentiable
 from jaxdiag._tracing.programs import Traced, traced
+from jaxdiag._tracing.ragged import with_dense_products
 from jaxdiag._vectors import trees
 from jaxdiag._vectors.operator import tracing
 from jaxdiag._vectors.settings import without_settings
@@ -57,7 +58,9 @@ class Objective:
                 output = loss(space.argument(point))
             return scalar(output, name, _NOT_A_SCALAR)
 
-        return cls(space, twice_differentiable(traced(function, space.point())))
+        return cls(
+            space, twice_differentiable(with_dense_products(traced(function, space.point())))
+        )
 
 
 def scalar(output: Any, name: str, fix: str) -> jax.Array:

@@ -61,5 +61,6 @@ def _check_examples(output: Space, count: int, name: str) -> None:
         raise ValueError(
             f"With `batched=True`, `{name}` must return the {count} examples along axis 0 of each "
             f"output, and not their mean, but it returned shapes {output.shapes}. Leave out other "
-            "results, such as batch statistics, with `has_aux=True`."
+            "results, such as batch statistics, with `has_aux=True`. If the inputs have another "
+            "length, give labels or `weights`, which then count the examples."
         )

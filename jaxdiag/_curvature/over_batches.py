@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxdiag import _checks as checks
 from jaxdiag._curvature.batches import as_arrays
+from jaxdiag._curvature.examples import is_pair, num_examples
 from jaxdiag._sampling.progress import Bar, Progress, reporter
 from jaxdiag._statistics.estimate import Estimate
 from jaxdiag._statistics.weighted import Kind, WeightedSum
@@ -92,6 +93,8 @@ def _length(batches: Any) -> int | None:
 def _num_examples(batch: PyTree) -> int:
     shapes = [np.shape(leaf) for leaf in jax.tree.leaves(batch)]
     lengths = {shape[0] for shape in shapes if shape}
+    if len(lengths) != 1 and is_pair(batch) and (labels := num_examples(batch[1])):
+        return labels  # The inputs of a batch of graphs, for one, have other lengths.
     if len(lengths) != 1:
         raise ValueError(
             f"The number of examples in a batch cannot be told from its shapes, {shapes}. Put the "

@@ -7,18 +7,21 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
-from jaxdiag._curvature.batch_norm import warn_of_batch_statistics
-from jaxdiag._curvature.examples import Examples
+from jaxdiag._curvature import model_checks
+from jaxdiag._curvature.examples import Examples, as_pair
 from jaxdiag._curvature.losses import named
 from jaxdiag._curvature.losses.output_loss import Map, OutputLoss, output_loss
 from jaxdiag._curvature.objective import space_for
 from jaxdiag._curvature.outputs import Outputs
 from jaxdiag._curvature.per_example import flows
+from jaxdiag._tracing import primitives, programs
 from jaxdiag._tracing.buffers import zeros_of
 from jaxdiag._tracing.dots import with_vectors_first
 from jaxdiag._tracing.graph import Graph
 from jaxdiag._tracing.programs import traced
+from jaxdiag._tracing.ragged import with_dense_products
 from jaxdiag._tracing.sharding import varying_like
 from jaxdiag._vectors import trees
 from jaxdiag._vectors.operator import tracing, unbatched
@@ -43,6 +46,7 @@ class Problem:
     loss: OutputLoss
     batched: bool
     name: str
+    has_custom_vjp: bool
 
     @classmethod
     def of(
@@ -66,16 +70,26 @@ class Problem:
             return Outputs.of(result, len(examples.numbers) if batched else None, name)
 
         x = examples.xs if batched else jax.tree.map(_one_example, examples.xs)
-        once = traced(forward, space.point(), x)
+        once = with_dense_products(traced(forward, space.point(), x))
         _, output = once.output
         if any(trees.is_complex(spec) for spec in output.space.specs):
             raise TypeError(f"`{name}` must return real outputs. Return both parts of each.")
         _check_weights(examples.weights.shape[1:], output.space, loss)
         if not batched:
-            warn_of_batch_statistics(name, once.program)
+            model_checks.check_one_example(name, once.program, len(space.specs))
+        if loss in ("softmax_cross_entropy", "sigmoid_binary_cross_entropy"):
+            model_checks.check_logits(name, loss, once.program)
         fast = with_vectors_first(once)
+        names = {primitives.name(eqn) for eqn in programs.equations(once.program)}
         return cls(
-            space, examples, lambda point, x: fast(point, x)[0], output, on_output, batched, name
+            space,
+            examples,
+            lambda point, x: fast(point, x)[0],
+            output,
+            on_output,
+            batched,
+            name,
+            "custom_vjp_call" in names,
         )
 
     def check_targets(self, ys: PyTree) -> None:
@@ -98,13 +112,23 @@ class Problem:
 
         def root(signs: jax.Array) -> Vector:
             output = jax.tree.map(_one_example, self.outputs(self.space.point()))
-            return self.root(output, jax.tree.map(_one_example, self.examples), [signs])
+            return self.root(
+                output, jax.tree.map(_one_example, self.examples.without_inputs()), [signs]
+            )
 
         graph = Graph.trace(root, jnp.zeros(shapes[0], jnp.float32))
         start = flows.independent("signs", shapes[0])
         found = flows.pushed(graph, {graph.inputs[0]: start}).get(graph.outputs[0], start)
         mixed = [axis for axis, split in enumerate(found) if split != start[axis]]
         return len(start) - min(mixed, default=len(start))
+
+    def has_finite_curvature(self) -> jax.Array:
+        """Whether the outputs, and the loss's Hessians in them, are all finite."""
+        outputs = self.outputs(self.space.point())
+        floats = outputs[: self.output.num_floats]
+        ones = [jnp.ones_like(x) for x in floats]
+        images = jax.vmap(self.hessian)(outputs, self.examples.without_inputs(), ones)
+        return trees.all_finite(floats + images)
 
     def root(self, output: Vector, example: Examples, signs: Vector) -> Vector:
         """L·signs, where LLᵀ is the Hessian of one example's weighted loss in its `output`."""
@@ -132,11 +156,25 @@ def space_for_batch(
     """`space_for`, where the function is `function(params, x, y)`."""
 
     def call(params: PyTree) -> object:
+        if batched:
+            return function(params, *jax.tree.map(jnp.asarray, as_pair(batch)))
         examples = Examples.of(batch, None)
-        given = examples.xs, examples.ys
-        return function(params, *(given if batched else jax.tree.map(_one_example, given)))
+        return function(params, *jax.tree.map(_one_example, (examples.xs, examples.ys)))
 
     return space_for(call, params)
+
+
+def examples_for(
+    model: Callable[[PyTree, PyTree], PyTree],
+    space: Space,
+    batch: tuple[PyTree, PyTree],
+    weights: ArrayLike | None,
+    batched: bool,
+) -> Examples:
+    def whole_model(xs: PyTree) -> PyTree:
+        return model(space.argument(space.point()), xs)
+
+    return Examples.of(batch, weights, whole_model if batched else None)
 
 
 def _one_example(x: jax.Array) -> jax.Array:

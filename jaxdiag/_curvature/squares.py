@@ -25,7 +25,12 @@ def by_signs(
 
     assert request.num_probes is not None
     found = squares.average(
-        cotangents, request.num_probes, request.schedule, request.reduction, redraw
+        cotangents,
+        request.num_probes,
+        request.schedule,
+        request.reduction,
+        redraw,
+        adds_examples=not squares.keeps_examples_apart,
     )
     return request.result(found, problem.space, "approximate", source)
 

@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-import scipy.sparse.linalg
 from jax.experimental import sparse
 
 from jaxdiag import _checks as checks
@@ -20,10 +19,10 @@ def as_operator(A: Matrix) -> tuple[Matvec, PyTree]:
     """The pair `(matvec, like)` for a square matrix.
 
     Args:
-        A: A dense array, a JAX BCOO or BCSR matrix, a SciPy sparse matrix or `LinearOperator`, or
-            a lineax operator. Sparse matrices stay sparse, integers become floats, and dense
-            products use the highest precision. A `LinearOperator` runs on the host, and cannot be
-            differentiated.
+        A: A dense array, a JAX BCOO or BCSR matrix, a SciPy sparse matrix, a lineax operator, or
+            any object with `shape`, `dtype` and `matvec`, as in SciPy and PyLops. Sparse matrices
+            stay sparse, integers become floats, and products use the highest precision. An object's
+            `matvec` runs on the host, and cannot be differentiated.
 
     >>> import scipy.sparse
     >>> A = scipy.sparse.diags_array([1.0, 2.0, 3.0])
@@ -36,33 +35,49 @@ def as_operator(A: Matrix) -> tuple[Matvec, PyTree]:
         return A.mv, A.in_structure()
     if isinstance(A, list | tuple | np.matrix):
         A = np.asarray(A)
-    if not (hasattr(A, "shape") and hasattr(A, "dtype")) or A.dtype.kind in "OUS":
+    described = hasattr(A, "shape") and hasattr(A, "dtype")
+    has_products = hasattr(A, "matvec") and not hasattr(A, "__array__")
+    if not described or not (has_products or getattr(A.dtype, "kind", "O") not in "OUS"):
         raise TypeError(
-            f"`A` must be a dense or sparse matrix, or a SciPy or lineax operator, got "
-            f"{checks.describe(A)}. A function needs no conversion: pass it as `matvec`."
+            "`A` must be a dense or sparse matrix, a lineax operator, or an object with `shape`, "
+            f"`dtype` and `matvec`, got {checks.describe(A)}. A function needs no conversion: pass "
+            "it as `matvec`."
         )
     check_square(A.shape)
-    inexact = jnp.issubdtype(A.dtype, jnp.inexact)
-    dtype = jax.dtypes.canonicalize_dtype(A.dtype if inexact else float)
-    like = jax.ShapeDtypeStruct(A.shape[:1], dtype)
-    if isinstance(A, scipy.sparse.linalg.LinearOperator):
+    inexact = jnp.issubdtype(np.dtype(A.dtype), jnp.inexact)
+    dtype = jax.dtypes.canonicalize_dtype(np.dtype(A.dtype) if inexact else float)
+    like = jax.ShapeDtypeStruct((int(A.shape[0]),), dtype)
+    if has_products:
         return _on_host(A, like), like
     if scipy.sparse.issparse(A):
         A = sparse.BCOO.from_scipy_sparse(scipy.sparse.coo_array(A))
     if isinstance(A, sparse.BCSR):
         A = A.to_bcoo()  # BCSR products cannot be vmapped.
     if isinstance(A, sparse.BCOO):
-        matrix = A.astype(like.dtype)
-        return lambda v: matrix @ v, like
+        return _sparse(A.astype(like.dtype)), like
     dense = jnp.asarray(A, like.dtype)
     return lambda v: dot(dense, v), like
 
 
-def _on_host(A: scipy.sparse.linalg.LinearOperator, like: jax.ShapeDtypeStruct) -> Matvec:
+def _sparse(A: sparse.BCOO) -> Matvec:
+    """BCOO's own product cannot be given a precision. This one has no matrix product to round."""
+    A = A.update_layout(n_batch=0, n_dense=0)
+    rows, columns = A.indices.T
+
+    def matvec(v: jax.Array) -> jax.Array:
+        # Padding has indices that are out of range.
+        picked = jnp.asarray(v).at[columns].get(mode="fill", fill_value=0)
+        terms = jnp.expand_dims(A.data, range(1, picked.ndim)) * picked
+        return jax.ops.segment_sum(terms, rows, A.shape[0])
+
+    return matvec
+
+
+def _on_host(A: Matrix, like: jax.ShapeDtypeStruct) -> Matvec:
     def products(vectors: np.ndarray) -> np.ndarray:
         rows = np.array(vectors).reshape(-1, like.size)
         # Not `matmat`: its default passes columns of shape (n, 1), which `d * v` gets wrong.
-        images = np.stack([A.matvec(row) for row in rows])
+        images = np.stack([np.asarray(A.matvec(row)) for row in rows])
         return images.reshape(vectors.shape).astype(like.dtype)
 
     return lambda v: jax.pure_callback(products, like, v, vmap_method="expand_dims")

@@ -10,7 +10,6 @@ from jax.typing import DTypeLike
 
 from jaxdiag._sampling import threefry
 from jaxdiag._statistics import norms
-from jaxdiag._tracing.buffers import materialize
 from jaxdiag._tracing.sharding import may_be_sharded, numbered
 from jaxdiag._vectors import trees
 from jaxdiag._vectors.space import Space
@@ -27,7 +26,7 @@ def signs(key: jax.Array, index: jax.Array, shapes: Sequence[tuple[int, ...]]) -
     edges = trees.offsets(lengths)
     if may_be_sharded():
         return [_signs_in_place(key, index, *leaf) for leaf in zip(shapes, edges, strict=False)]
-    words = materialize(lambda: threefry.words(key, index, jnp.arange(edges[-1], dtype=jnp.uint32)))
+    words = threefry.words(key, index, jnp.arange(edges[-1], dtype=jnp.uint32))
     pieces = trees.unflatten(words, [(length,) for length in lengths])
     return [_unpacked(piece, shape) for piece, shape in zip(pieces, shapes, strict=True)]
 
@@ -54,9 +53,7 @@ def _signs_in_place(
     else:
         entry = numbered(shape, jnp.uint32)
         return _sign(threefry.words(key, index, entry // _WORD + np.uint32(first)), entry % _WORD)
-    words = materialize(
-        lambda: threefry.words(key, index, numbered(layout, jnp.uint32) + np.uint32(first))
-    )
+    words = threefry.words(key, index, numbered(layout, jnp.uint32) + np.uint32(first))
     return _unpacked(words, shape)
 
 

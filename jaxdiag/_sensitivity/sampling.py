@@ -11,7 +11,6 @@ import numpy as np
 
 from jaxdiag import _checks as checks
 from jaxdiag._sampling import threefry
-from jaxdiag._tracing.buffers import materialize
 from jaxdiag._vectors import trees
 from jaxdiag._vectors.space import Space
 from jaxdiag._vectors.trees import Vector
@@ -78,16 +77,16 @@ def level(word: jax.Array, dtype: np.dtype) -> jax.Array:
 
 
 def _random_words(key: jax.Array, space: Space, k: jax.Array, count: int) -> list[Vector]:
-    """One or two points. Their words are written to memory, or each reader would make them anew."""
+    """One or two points."""
 
     def words(counters: jax.Array) -> tuple[jax.Array, ...]:
-        return threefry.block(key, k.astype(jnp.uint32), counters.astype(jnp.uint32))[:count]
+        return threefry.block(key, k.astype(jnp.uint32), counters.astype(jnp.uint32), count)
 
     if space.size > _FEW_INPUTS:
-        by_leaf = materialize(lambda: [words(position) for position in space.positions()])
+        by_leaf = [words(position) for position in space.positions()]
         return [list(point) for point in zip(*by_leaf, strict=True)]
     # A short last axis would keep the CPU from vectorizing along the batch.
-    by_entry = materialize(lambda: [words(jnp.uint32(i)) for i in range(space.size)])
+    by_entry = [words(jnp.uint32(i)) for i in range(space.size)]
     return [_as_leaves(point, space.shapes) for point in zip(*by_entry, strict=True)]
 
 

@@ -71,8 +71,8 @@ def sum_over(x: jax.Array, axes: Sequence[int]) -> jax.Array:
     ones = jnp.ones([x.shape[axis] for axis in long], x.dtype)
     own = list(range(len(long)))
     if long[-1] == x.ndim - 1:
-        return jnp.expand_dims(jnp.tensordot(x, ones, (long, own)), long)
-    return jnp.expand_dims(jnp.tensordot(ones, x, (own, long)), long)
+        return jnp.expand_dims(jnp.tensordot(x, ones, (long, own), precision="highest"), long)
+    return jnp.expand_dims(jnp.tensordot(ones, x, (own, long), precision="highest"), long)
 
 
 def batch_norm(x: jax.Array) -> jax.Array:

@@ -30,6 +30,10 @@ _BETTER = {
     "": "For a network's Hessian use `method=LocalCurvature()` or `CurvaturePropagation()`; for "
     "another matrix try `LowRank()`.",
 }
+_NOT_CONVEX = (
+    " Unless the model or the loss gives NaN, the loss is not convex in the model's output: use "
+    "`fisher_diagonal`."
+)
 
 
 class _Row(NamedTuple):
@@ -127,7 +131,8 @@ def _remarks(estimate: "Estimate", rows: list[_Row]) -> list[str]:
             "The error is unknown. It takes at least two probes, or sweeps of a colouring."
         )
     if any(np.isnan(row.value) for row in rows):
-        remarks.append("Some values are NaN.")
+        cause = _NOT_CONVEX if estimate._source.startswith("gauss_newton") else ""
+        remarks.append(f"Some values are NaN.{cause}")
     if estimate._law == "biased":
         remarks.append(
             "The method's bias is not in `stderr`. `spot_check` measures the true error."

@@ -6,7 +6,8 @@ equations. Before that, a program is detached from all that belongs to one call:
 
 - arrays, also those that an inner `jit` closes over, become arguments;
 - host callbacks, such as `progress`, go through a relay;
-- custom rules, which are closures too, are dropped.
+- custom rules, which are closures too, are dropped. If an enclosing `grad` or `vmap` may still use
+  one, the program is not reused.
 
 The compiled programs are held by JAX, so they follow its settings and `jax.clear_caches()`.
 """
@@ -24,11 +25,13 @@ from jaxdiag._checks import is_traced
 from jaxdiag._tracing import primitives, programs, relay
 from jaxdiag._tracing.fingerprint import fingerprint
 from jaxdiag._tracing.primitives import Trait
+from jaxdiag._tracing.programs import Traced
 from jaxdiag._tracing.rewriting import Rewrite, Values
 
 Result = TypeVar("Result")
 
 _MAX_PROGRAMS = 32
+_LARGE_CONSTANT = 2**14
 _CLOSURES = Trait.CALLBACK | Trait.CUSTOM_RULE
 
 
@@ -47,9 +50,9 @@ def reusable(
         tracers = [x for x in [*call.program.consts, *jax.tree.leaves(examples)] if is_traced(x)]
         if _may_be_cached(call.program, tracers):
             donated = len(jax.tree.leaves(examples[-1])) if donate_last and not tracers else 0
-            run = _cached_runner(call.program, donated, under_vmap=bool(tracers))
+            run = _cached_runner(call.program, donated)
         else:
-            run = functools.partial(_run, _new_jit(), call.program, 0)
+            run = functools.partial(_run, _new_jit(), _without_folding(call).program, 0)
 
     def again(*args: Any) -> Result:
         with jax.disable_jit(False):
@@ -61,8 +64,35 @@ def reusable(
 def _may_be_cached(program: core.ClosedJaxpr, tracers: Values) -> bool:
     if is_traced(jax.lax.iota(np.int32, 1)):
         return False  # The caller is being traced, and will compile this as part of itself.
-    may_be_differentiated = any(is_traced(_unbatched(x)) for x in tracers)
-    return not (may_be_differentiated and programs.contains(program, _CLOSURES))
+    if any(is_traced(_unbatched(x)) for x in tracers):  # It may be differentiated.
+        return not programs.contains(program, _CLOSURES)
+    names = (primitives.name(eqn) for eqn in programs.equations(program))
+    return not tracers or "custom_vmap_call" not in names
+
+
+def _without_folding(call: Traced[Result]) -> Traced[Result]:
+    """`call`, with the data that it closes over hidden from the compiler.
+
+    Under the caller's `jit` those are constants. XLA would work out all that follows from them
+    alone, such as a pooling, at compile time, in a slow interpreter.
+    """
+
+    def is_data(constant: Any) -> bool:
+        is_array = isinstance(constant, jax.Array | np.ndarray) and not is_traced(constant)
+        return is_array and constant.size >= _LARGE_CONSTANT
+
+    def holds_data(eqn: core.JaxprEqn) -> bool:
+        return any(is_data(x) for body in programs.bodies(eqn) for x in body.consts)
+
+    program = Rewrite(holds_data).retraced(call).program
+    if not any(is_data(x) for x in program.consts):
+        return call
+
+    def run(*args: Any) -> Result:
+        constants = [jax.lax.optimization_barrier(x) if is_data(x) else x for x in program.consts]
+        return call.result(jax.core.eval_jaxpr(program.jaxpr, constants, *args))
+
+    return programs.traced(run, *program.in_avals)
 
 
 def _unbatched(x: Any) -> Any:
@@ -72,10 +102,8 @@ def _unbatched(x: Any) -> Any:
     return x
 
 
-def _cached_runner(
-    program: core.ClosedJaxpr, donated: int, under_vmap: bool
-) -> Callable[..., Values]:
-    detached, callbacks = _detached(program, under_vmap)
+def _cached_runner(program: core.ClosedJaxpr, donated: int) -> Callable[..., Values]:
+    detached, callbacks = _detached(program)
     run = functools.partial(_run, _cached_jit(fingerprint(detached)), detached, donated)
 
     def with_ticket(*args: Any) -> Values:
@@ -88,14 +116,10 @@ def _cached_runner(
     return run if detached is program else with_ticket
 
 
-def _detached(
-    program: core.ClosedJaxpr, under_vmap: bool
-) -> tuple[core.ClosedJaxpr, list[relay.Callback]]:
+def _detached(program: core.ClosedJaxpr) -> tuple[core.ClosedJaxpr, list[relay.Callback]]:
     """The program and its callbacks. If anything was rewritten, it takes a ticket first."""
 
     def belongs_to_call(eqn: core.JaxprEqn) -> bool:
-        if primitives.name(eqn) == "custom_vmap_call":
-            return not under_vmap
         holds_arrays = any(body.consts for body in programs.bodies(eqn))
         return holds_arrays or primitives.has(eqn, _CLOSURES)
 

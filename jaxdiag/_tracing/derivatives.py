@@ -9,7 +9,6 @@ from jax.extend import core
 
 from jaxdiag import _checks as checks
 from jaxdiag._tracing import primitives, programs
-from jaxdiag._tracing.buffers import zeros_of
 from jaxdiag._tracing.primitives import Trait
 from jaxdiag._tracing.programs import Traced
 from jaxdiag._tracing.rewriting import Rewrite
@@ -58,10 +57,7 @@ def twice_differentiable(function: Traced[Result]) -> Traced[Result]:
     Under that flag, a `custom_vjp` inside `remat` has its rule applied by the second
     differentiation too. If the rule clips, a Hessian product is then not even linear.
     """
-    rewritten = Rewrite(_is_upgraded_remat_of_custom_vjp).applied(function)
-    if rewritten is function:
-        return function
-    return programs.traced(rewritten, *(zeros_of(aval) for aval in function.program.in_avals))
+    return Rewrite(_is_upgraded_remat_of_custom_vjp).retraced(function)
 
 
 def _is_upgraded_remat_of_custom_vjp(eqn: core.JaxprEqn) -> bool:

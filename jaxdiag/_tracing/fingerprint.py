@@ -68,7 +68,7 @@ def _of_value(value: object) -> Hashable:
         return fingerprint(program), _of_value(list(program.consts))
     if isinstance(value, tuple | list):
         return type(value), tuple(_of_value(item) for item in value)
-    if isinstance(value, jax.Array):
+    if isinstance(value, jax.Array | jax.Ref):
         return _SameObject(value)
     if isinstance(value, float | complex | np.generic | np.ndarray):
         array = np.asarray(value)  # By its bytes: an array can be edited, and −0.0 == 0.0.

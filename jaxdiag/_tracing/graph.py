@@ -92,7 +92,7 @@ class Graph:
     def of(cls, program: core.ClosedJaxpr, *, nested: bool = False) -> "Graph":
         graph = cls()
         graph.inputs = [graph._number(aval) for aval in program.in_avals]
-        if programs.contains(program, Trait.WRITES):
+        if programs.writes_to_ref(program):
             # What passes through a `Ref` is no edge of the graph, so all stays in one operation.
             program = jax.make_jaxpr(jax.jit(core.jaxpr_as_fun(program)))(*program.in_avals)
             graph.outputs = graph._read(program, graph.inputs, opens=lambda eqn: False)

@@ -15,7 +15,7 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from jaxdiag._checks import is_traced
+from jaxdiag._checks import on_host
 from jaxdiag._tracing import primitives, programs
 from jaxdiag._tracing.primitives import Trait
 
@@ -63,12 +63,12 @@ def _is_nonlinear(value: _Scaling) -> bool:
 
 def _constant(value: Any) -> _Scaling:
     """One that cannot be read may be 0, as many are that `jax.linearize` keeps."""
+    if isinstance(value, jax.Ref):
+        return _UNKNOWN
     if not jax.dtypes.issubdtype(jax.typeof(value).dtype, np.number):
         return _Scaling(_Kind.CONSTANT)
-    remote = is_traced(value) or not getattr(value, "is_fully_addressable", True)
-    if remote or np.size(value) > _READ_LIMIT:
-        return _Scaling(_Kind.ZERO)
-    negligible = np.all(np.abs(np.asarray(value)) <= _GUARD)
+    entries = on_host(value) if np.size(value) <= _READ_LIMIT else None
+    negligible = entries is None or np.all(np.abs(entries) <= _GUARD)
     return _Scaling(_Kind.ZERO if negligible else _Kind.CONSTANT)
 
 

@@ -45,6 +45,8 @@ class Trait(enum.Flag):
     """Its effect is only for people to read, so it may be left out."""
     WRITES = enum.auto()
     """It writes to a `Ref`."""
+    RANDOM = enum.auto()
+    """It draws random numbers from a key."""
 
 
 _TABLE = {
@@ -80,6 +82,7 @@ _TABLE = {
     Trait.CALLBACK | Trait.PRINTS: "debug_callback",
     Trait.PRINTS: "debug_print",
     Trait.WRITES: "addupdate swap",
+    Trait.RANDOM: "random_bits random_gamma random_poisson rng_bit_generator threefry2x32",
 }
 _TRAITS = {name: traits for traits, names in _TABLE.items() for name in names.split()}
 

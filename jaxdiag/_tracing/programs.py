@@ -79,6 +79,15 @@ def contains(program: core.ClosedJaxpr, trait: Trait) -> bool:
     return any(primitives.has(eqn, trait) for eqn in equations(program))
 
 
+def writes_to_ref(program: core.ClosedJaxpr) -> bool:
+    """Whether a value may pass through a `Ref`. A kernel's own, as in Pallas, do not count."""
+    return any(
+        primitives.has(eqn, Trait.WRITES) or any(writes_to_ref(body) for body in bodies(eqn))
+        for eqn in program.jaxpr.eqns
+        if eqn.effects
+    )
+
+
 def bind(eqn: core.JaxprEqn, operands: Sequence[Any], **changes: Any) -> list[Any]:
     """Applies an equation's primitive to new operands, with `changes` to its parameters."""
     params = eqn.primitive.get_bind_params(eqn.params | changes)
@@ -88,10 +97,28 @@ def bind(eqn: core.JaxprEqn, operands: Sequence[Any], **changes: Any) -> list[An
 
 
 def bind_unsharded(eqn: core.JaxprEqn, operands: Sequence[Any]) -> list[Any]:
-    """`bind`, for operands whose sharding is left to the compiler."""
-    unsharded = dict.fromkeys(eqn.params.keys() & {"sharding", "out_sharding"})
-    result = eqn.primitive.bind(*operands, **eqn.primitive.get_bind_params(eqn.params | unsharded))
+    """`bind`, for operands whose sharding is left to the compiler, and whose type is kept."""
+    unset = dict.fromkeys(eqn.params.keys() & {"sharding", "out_sharding", "out_dtype"})
+    result = eqn.primitive.bind(*operands, **eqn.primitive.get_bind_params(eqn.params | unset))
     return list(result) if eqn.primitive.multiple_results else [result]
+
+
+def at_full_precision(eqn: core.JaxprEqn, dtype: Any) -> dict[str, Any]:
+    """The changes to its parameters with which an equation computes in `dtype`, throughout."""
+    highest = jax.lax.Precision.HIGHEST
+    wanted = {"precision": (highest, highest), "preferred_element_type": dtype, "out_dtype": None}
+    return {name: value for name, value in wanted.items() if name in eqn.params}
+
+
+def switch(eqn: core.JaxprEqn, index: Any, branches: Sequence[Callable[[], Result]]) -> Result:
+    """A `cond` with new branches. If it chooses by platform, the others are still not compiled."""
+    platforms = eqn.params.get("branches_platforms")
+    if platforms is None:
+        return jax.lax.switch(index, branches)
+    pairs = zip(platforms, branches, strict=True)
+    return jax.lax.platform_dependent(
+        **{name: branch for names, branch in pairs for name in names or ["default"]}
+    )
 
 
 def scan_options(eqn: core.JaxprEqn) -> dict[str, Any]:

@@ -37,6 +37,12 @@ class Rewrite:
             return function
         return lambda *args: function.result(self.run(function.program, jax.tree.leaves(args)))
 
+    def retraced(self, function: Traced[Result]) -> Traced[Result]:
+        """`function`, rewritten now."""
+        if not self.applies_to(function.program):
+            return function
+        return programs.traced(self.applied(function), *function.program.in_avals)
+
     def run(self, program: core.ClosedJaxpr, args: Sequence[Any]) -> Values:
         jaxpr = program.jaxpr
         values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*program.consts, *args], strict=True))
@@ -64,8 +70,8 @@ class Rewrite:
             case "while":
                 return self._while(eqn, operands)
             case "cond":
-                branches = [functools.partial(self.run, body) for body in bodies]
-                return jax.lax.switch(operands[0], branches, operands[1:])
+                branches = [functools.partial(self.run, body, operands[1:]) for body in bodies]
+                return programs.switch(eqn, operands[0], branches)
             case "remat2":
                 return self._remat(eqn, operands)
         return programs.bind(eqn, operands)

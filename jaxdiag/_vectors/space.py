@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxdiag import _checks as checks
 from jaxdiag._tracing.sharding import anchored, numbered, varying_axes, varying_like
-from jaxdiag._vectors.trees import PyTree, Vector, is_inexact, offsets
+from jaxdiag._vectors.trees import PyTree, Vector, check_leaves, is_inexact, offsets
 
 
 def _spec(leaf: Any) -> jax.ShapeDtypeStruct:
@@ -40,6 +40,7 @@ class Space:
 
     @classmethod
     def of(cls, tree: PyTree, name: str, active: list[int] | None = None) -> "Space":
+        check_leaves(tree, name)
         with_paths, treedef = jax.tree.flatten_with_path(tree)
         leaves = [leaf for _, leaf in with_paths]
         active = active or [i for i, leaf in enumerate(leaves) if is_inexact(leaf)]

@@ -23,12 +23,32 @@ Index: TypeAlias = int | jax.Array
 Shaped: TypeAlias = jax.Array | jax.ShapeDtypeStruct | jax.core.ShapedArray
 
 SMALL_LEAF = 4096  # Below this size, launching a kernel costs more than running it.
+_CONVERSIONS = {"keras": "x.value", "torch": "x.detach().cpu().numpy()", "Ref": "x[...]"}
 
 
 def is_inexact(leaf: object) -> bool:
     if hasattr(leaf, "dtype") and hasattr(leaf, "shape"):
         return bool(jnp.issubdtype(leaf.dtype, jnp.inexact))
     return isinstance(leaf, float | complex)
+
+
+def check_leaves(tree: PyTree, name: str) -> None:
+    """Refuses another library's floating-point tensors, which JAX would only fail on later."""
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        if not (hasattr(leaf, "dtype") and hasattr(leaf, "shape")):
+            continue
+        try:
+            usable = not is_inexact(leaf) or isinstance(jax.typeof(leaf), jax.core.ShapedArray)
+        except (TypeError, ValueError):
+            usable = False
+        if not usable:
+            kind = type(leaf)
+            library = "Ref" if isinstance(leaf, jax.Ref) else kind.__module__.split(".")[0]
+            raise TypeError(
+                f"`{name}{jax.tree_util.keystr(path)}` is a {kind.__module__}.{kind.__name__}, "
+                f"which JAX cannot take as an array. Convert the leaves with `jax.tree.map(lambda "
+                f"x: {_CONVERSIONS.get(library, 'np.asarray(x)')}, {name})`."
+            )
 
 
 def is_concrete(tree: PyTree) -> bool:

@@ -57,14 +57,16 @@ def scale_by_adahessian(
     [3.]
     """
     data = curvature.key_data(key)
-    b1 = checks.decay("b1", b1)
-    b2 = checks.decay("b2", b2)
+    b1 = _decay("b1", b1)
+    b2 = _decay("b2", b2)
     eps = checks.non_negative("eps", eps)
     power = checks.non_negative("hessian_power", hessian_power)
     interval = curvature.maybe_traced_count("update_interval", update_interval)
     settings = curvature.HessianSettings(num_probes, method, axis_name)
 
     def init(params: PyTree) -> AdaHessianState:
+        trees.check_leaves(params, "params")
+
         def zeros(leaf: Any) -> jax.Array | None:
             if not trees.is_inexact(leaf):
                 return jnp.zeros_like(leaf) if mirror_params else None
@@ -140,6 +142,14 @@ def scale_by_adahessian(
         ), new_state
 
     return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _decay(name: str, value: Any) -> Scalar:
+    """`optax.inject_hyperparams` casts it to the parameters' type, and 0.999 is 1 in bfloat16."""
+    if trees.is_inexact(value) and jnp.finfo(jnp.result_type(value)).bits < 32:
+        rounds_to_one = 1 - float(jnp.finfo(value.dtype).epsneg) / 4  # The middle of those that do.
+        value = jnp.where(value == 1, rounds_to_one, value.astype(jnp.float32))
+    return checks.decay(name, value)
 
 
 def _blend(decay: Scalar, average: jax.Array, new: jax.Array) -> jax.Array:

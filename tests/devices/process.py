@@ -32,6 +32,15 @@ def main(address, rank):
         multihost_utils.process_allgather(x, tiled=True) for x in (sharded, jax.jit(spread)())
     ]
     np.save(f"{rank}.npy", results)
+    # A bare call cannot look at labels that the other process holds.
+    xs, ys = (
+        jax.device_put(x, jax.NamedSharding(mesh, P("x")))
+        for x in (np.ones(8, np.float32), np.arange(8) % 2)
+    )
+    for loss in ("softmax_cross_entropy", "sigmoid_binary_cross_entropy"):
+        w = jnp.zeros(2 if "softmax" in loss else ())
+        found = jd.gauss_newton_diagonal(jnp.multiply, loss, w, (xs, ys), jax.random.key(0))
+        np.testing.assert_allclose(found.value.addressable_data(0), 0.25, rtol=1e-5)
     jax.distributed.shutdown()
 
 

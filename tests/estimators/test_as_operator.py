@@ -1,3 +1,5 @@
+import types
+
 import jax.numpy as jnp
 import lineax
 import numpy as np
@@ -21,6 +23,10 @@ from tests.helpers import KEY, M, assert_close, matvec_of
         scipy.sparse.csr_matrix,
         scipy.sparse.dia_array,
         scipy.sparse.linalg.aslinearoperator,
+        lambda A: sparse.BCOO.fromdense(A, nse=9),
+        lambda A: sparse.BCOO.fromdense(A, n_batch=1),
+        lambda A: sparse.BCOO.fromdense(A, n_dense=1),
+        lambda A: types.SimpleNamespace(shape=A.shape, dtype="float64", matvec=A.dot),
         lambda A: lineax.MatrixLinearOperator(jnp.asarray(A)),
     ],
 )

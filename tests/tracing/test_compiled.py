@@ -141,3 +141,20 @@ def test_clearing_jaxs_caches_drops_the_program(caplog):
     with jax.log_compiles():
         run(jnp.negative)
     assert "Compiling jit(jaxdiag)" in caplog.text
+
+
+def test_an_eager_vmap_follows_this_calls_batching_rule():
+    def diagonals(d):
+        scale = jax.custom_batching.sequential_vmap(lambda v: d * v)
+        return jax.vmap(lambda key: run(scale, key, batch_size=1))(jax.random.split(KEY))
+
+    assert_close([diagonals(X), diagonals(2 * X)], [X, X, 2 * X, 2 * X])
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit])
+def test_a_ref_is_read_when_the_call_runs(wrap):
+    ref = jax.new_ref(jnp.ones(3))
+    matvec = wrap(lambda v: ref[...] * v)
+    assert_close(jd.diagonal(matvec, 3, KEY, method=jd.Exact()).value, [1, 1, 1])
+    ref[...] = X
+    assert_close(jd.diagonal(matvec, 3, KEY, method=jd.Exact()).value, X)

@@ -53,8 +53,9 @@ def sigmoid_mass(logits: Shape, target: PyTree) -> jax.Array:
 
 
 def _known_values(targets: PyTree) -> np.ndarray:
-    """The targets' values; none under `jit`."""
-    return np.zeros(0) if checks.is_traced(targets) else np.asarray(targets)
+    """The targets' values; none under `jit`, or if other processes hold some."""
+    values = checks.on_host(targets)
+    return np.zeros(0) if values is None else values
 
 
 def _shapes_for_each_example(targets: PyTree) -> list[Shape]:

@@ -4,6 +4,7 @@ Each runs its body again, and sweeps it at once. So only one body's values are h
 every stream goes back in the one pass.
 """
 
+import functools
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
@@ -13,7 +14,7 @@ from jaxdiag._curvature.per_example.signals import Diagonal, Signal
 from jaxdiag._curvature.per_example.terms import Term
 from jaxdiag._tracing.buffers import zeros_of, zeros_of_result
 from jaxdiag._tracing.graph import Graph, Op
-from jaxdiag._tracing.programs import traced
+from jaxdiag._tracing.programs import switch, traced
 from jaxdiag._tracing.sharding import varying_like
 from jaxdiag._vectors import trees
 from jaxdiag._vectors.trees import Vector
@@ -64,8 +65,8 @@ def _cond(scope: "Scope", op: Op, arrived: list[Signal]) -> None:
     def taking(branch: int) -> list[_Outward]:
         return [call() if i == branch else zeros_of_result(call) for i, call in enumerate(calls)]
 
-    branches = [lambda branch=branch: taking(branch) for branch in range(len(calls))]
-    for outward in jax.lax.switch(scope.tape.values[op.inputs[0]], branches):
+    branches = [functools.partial(taking, branch) for branch in range(len(calls))]
+    for outward in switch(op.eqn, scope.tape.values[op.inputs[0]], branches):
         outward.deliver(scope)
 
 

@@ -258,15 +258,16 @@ class Plan:
     def _holds_examples(self, split: Split) -> bool:
         return split.is_leading() and split.pieces % (self.examples or 1) == 0
 
+    def example_axis(self, use: Use) -> int | None:
+        """The axis of a use's result along which it sums the examples' products, if it does."""
+        if use.route == Route.ROWS:
+            return next((a for a, split in use.summed.items() if self._holds_examples(split)), None)
+        return use.axis if use.route == Route.PIECES else None
+
     def uses_that_mix_examples(self) -> list[Use]:
         """Those in which the terms that pair two examples could not be dropped."""
-
-        def mixes(use: Use) -> bool:
-            if use.route == Route.ROWS:
-                return not any(self._holds_examples(split) for split in use.summed.values())
-            return use.route == Route.WHOLE
-
-        return [use for use in self.uses.values() if mixes(use) and self.examples != 1]
+        uses = self.uses.values() if self.examples != 1 else []
+        return [use for use in uses if self.example_axis(use) is None]
 
     def mixes_examples_after(self, data: list[int]) -> bool:
         """Whether some value that is made from `data` gets the gradients of several examples."""

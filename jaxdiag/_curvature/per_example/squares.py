@@ -12,6 +12,7 @@ from jaxdiag._curvature.per_example.signals import Diagonal
 from jaxdiag._statistics import norms
 from jaxdiag._tracing.graph import Op
 from jaxdiag._tracing.primitives import Trait
+from jaxdiag._tracing.programs import at_full_precision
 from jaxdiag._tracing.sharding import varying_like
 from jaxdiag._vectors import trees
 
@@ -36,8 +37,7 @@ def squared_pull_back(op: Op, operands: Sequence[Any], position: int, result: in
             -x if op.name == "sub" and position else x,
             *wide[position + 1 :],
         ]
-        changes = {"preferred_element_type": x.dtype} if op.has(Trait.CONTRACTS) else {}
-        return op.apply(inputs, **changes)[result]
+        return op.apply(inputs, **at_full_precision(op.eqn, x.dtype))[result]
 
     output, pull_back = jax.vjp(unsigned, wide[position])
     return lambda m: pull_back(varying_like(m.astype(output.dtype), output))[0]

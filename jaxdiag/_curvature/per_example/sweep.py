@@ -37,6 +37,7 @@ class Sweep:
         key: What the sources' signs come from. A plan without sources needs none.
         carries_curvature: Whether values other than weights can receive a `Diagonal`.
         keeps_samples: Whether even large layers give each probe's sample, and not just a spread.
+        example_scales: Factors on the examples' gradients, applied where those reach a weight.
     """
 
     plan: Plan
@@ -44,6 +45,7 @@ class Sweep:
     key: jax.Array | None = None
     carries_curvature: bool = False
     keeps_samples: bool = False
+    example_scales: jax.Array | None = None
 
     def coins(self) -> jax.Array:
         """A fair coin for each probe, which is the same in every body."""
@@ -200,11 +202,22 @@ class Scope:
                 if uses[position] is None:
                     self.send(op.inputs[position], Signal(streams=x))
         for use in filter(None, uses.values()):
-            term = term_of(use, operands, streams[0])
+            term = self._scaled(term_of(use, operands, streams[0]))
             if use.route == Route.PIECES:
                 self.terms.append(term)
             else:
                 self.send(use.weight, Signal(diagonal=self._by_rows(op, operands, term)))
+
+    def _scaled(self, term: Term) -> Term:
+        scales = self.sweep.example_scales
+        axis = self.plan.example_axis(term.use)
+        if scales is None or axis is None:
+            return term
+        length, *later = term.cotangent.shape[2 + axis :]
+        by_row = jnp.broadcast_to(scales[:, None], (len(scales), length // len(scales)))
+        factor = by_row.reshape(*[1] * (2 + axis), length, *[1] * len(later))
+        scaled = jnp.where(factor == 0, 0, trees.times(term.cotangent, factor))
+        return dataclasses.replace(term, cotangent=scaled)
 
     def _use(self, op: Op, position: int) -> Use | None:
         """The use, if its examples can be kept apart."""

@@ -1,6 +1,7 @@
 """The forward pass. It keeps what the backward pass needs, but nothing from inside a body."""
 
 import dataclasses
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -43,7 +44,8 @@ class Tape:
             return Tape.record(body, given, set()).outputs()
 
         if op.name == "cond":
-            return jax.lax.switch(operands[0], [lambda b=body: run(b, []) for body in op.bodies])
+            branches = [functools.partial(run, body, []) for body in op.bodies]
+            return programs.switch(op.eqn, operands[0], branches)
         if op.name != "scan":
             return run(op.bodies[0], [])
         carried = op.num_carried

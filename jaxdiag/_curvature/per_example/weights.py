@@ -98,7 +98,8 @@ class Weights(dict[int, Weight]):
         for op in graph.ops:
             for link in op.links():
                 if link.kind == "slice" and link.source in self and link.target in self.active:
-                    parts = _cut(self[link.source].parts, Cut(link.target, THIS_STEP))
+                    source = self[link.source]
+                    parts = _cut(source.parts, source.repeated, Cut(link.target, THIS_STEP))
                     self[link.target] = Weight(parts, self.is_repeated(link.source, graph))
             for body in op.bodies:
                 self._read(body)
@@ -138,7 +139,7 @@ class Weights(dict[int, Weight]):
         for number, v in enumerate(op.outputs):
             if v in self.active:
                 cuts = [Cut(inputs[0], _box(graph, op, number))] if op.has(Trait.SLICES) else []
-                self[v] = Weight(_cut(parts, *cuts), repeated, *origin)
+                self[v] = Weight(_cut(parts, repeated, *cuts), repeated, *origin)
 
     def lineage(self, value: int) -> list[int]:
         """A weight, its parent, and so on."""
@@ -146,8 +147,9 @@ class Weights(dict[int, Weight]):
         return [value] if parent is None else [value, *self.lineage(parent)]
 
 
-def _cut(parts: frozenset[Part], *cuts: Cut) -> frozenset[Part]:
-    return frozenset((*part, *cuts) for part in parts)
+def _cut(parts: frozenset[Part], repeated: bool, *cuts: Cut) -> frozenset[Part]:
+    """If a value repeats entries, two slices of it can hold the same one, so a cut says nothing."""
+    return parts if repeated else frozenset((*part, *cuts) for part in parts)
 
 
 def _box(graph: Graph, op: Op, number: int) -> tuple[tuple[int, int], ...]:

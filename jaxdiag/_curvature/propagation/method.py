@@ -23,7 +23,6 @@ from jaxdiag._statistics.estimate import Estimate
 from jaxdiag._statistics.moments import Moments
 from jaxdiag._tracing import programs
 from jaxdiag._tracing.derivatives import NotReversible
-from jaxdiag._tracing.primitives import Trait
 from jaxdiag._tracing.sharding import varying_axes
 from jaxdiag._vectors.collectives import collective_axes
 from jaxdiag._vectors.operator import Operator
@@ -74,7 +73,7 @@ class Propagating(Method):
 
 def _check_one_device(objective: Objective) -> None:
     program = objective.function.program
-    if programs.contains(program, Trait.WRITES):
+    if programs.writes_to_ref(program):
         raise NotReversible("it writes to a `Ref`")
     # Autodiff sums the devices' gradients for a shared parameter, and they all drew one probe.
     axes = program.out_avals[0].manual_axis_type.varying

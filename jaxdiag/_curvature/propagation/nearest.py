@@ -9,13 +9,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxdiag._curvature.per_example.plan import Source
+from jaxdiag._curvature.per_example import flows
+from jaxdiag._curvature.per_example.plan import Source, stand_in
+from jaxdiag._curvature.per_example.rules import Derivative
 from jaxdiag._curvature.per_example.signals import Diagonal, Signal
 from jaxdiag._curvature.per_example.sweep import Scope
 from jaxdiag._curvature.propagation import factors
 from jaxdiag._curvature.propagation.blocks import Block
 from jaxdiag._curvature.propagation.sources import Sampled
-from jaxdiag._tracing import programs
+from jaxdiag._statistics import norms
+from jaxdiag._tracing.buffers import zeros_of
 from jaxdiag._tracing.graph import Graph, Op
 from jaxdiag._tracing.primitives import Trait
 from jaxdiag._vectors import trees
@@ -66,29 +69,41 @@ class Passage(Source):
     def _passed(self, scope: Scope, value: int, output: int, diagonal: jax.Array) -> jax.Array:
         graph = self._block.graph
 
+        def with_sums_fixed(op: Op, operands: list[Any]) -> list[Any]:
+            results = op.apply(operands)
+            passes = _is_entrywise(graph, op, scope.plan.active)
+            return results if passes else jax.lax.stop_gradient(results)
+
         def run(x: jax.Array) -> jax.Array:
             given = scope.tape.values | {value: x}
-            return graph.run(self._block.ops, given, _with_sums_fixed)[output]
+            return graph.run(self._block.ops, given, with_sums_fixed)[output]
 
         x = jnp.asarray(scope.tape.values[value])
         y, pull_back = jax.vjp(run, x)
         # The transpose of the pull-back stands in for forward mode, which a custom_vjp lacks.
         (slopes,) = jax.vjp(pull_back, jnp.zeros_like(y))[1]((jnp.ones_like(x),))
-        return trees.widen(pull_back((diagonal * trees.widen(slopes)).astype(y.dtype))[0])
+        # The block works in its own type, whose range may be too narrow for a curvature.
+        cotangent = diagonal * trees.widen(slopes)
+        finite = jnp.where(jnp.isfinite(cotangent), jnp.abs(cotangent), 0)
+        unit, inverse = norms.unit_and_inverse(finite.max())
+        (passed,) = pull_back((cotangent * inverse).astype(y.dtype))
+        return trees.scaled(trees.widen(passed), unit)
 
 
-def _with_sums_fixed(op: Op, operands: list[Any]) -> list[Any]:
-    results = op.apply(operands)
-    if op.has(Trait.ENTRYWISE | Trait.MOVES) or _is_entrywise_rule(op):
-        return results
-    return jax.lax.stop_gradient(results)
-
-
-def _is_entrywise_rule(op: Op) -> bool:
-    """Such as ReLU and softplus."""
-    if not op.has(Trait.CUSTOM_RULE):
+def _is_entrywise(graph: Graph, op: Op, active: set[int]) -> bool:
+    """For a custom rule, such as ReLU's, and any other unlisted operation, its derivative tells."""
+    if op.has(Trait.ENTRYWISE | Trait.MOVES):
+        return True
+    operands = [v for v in op.inputs if v in active]
+    results = [v for v in op.outputs if v in active]
+    if len(results) != 1 or any(graph.shape(v) != graph.shape(results[0]) for v in operands):
         return False
-    body = Graph.of(programs.bodies(op.eqn)[0])
-    return all(
-        inner.has(Trait.ENTRYWISE | Trait.MOVES) or _is_entrywise_rule(inner) for inner in body.ops
-    )
+
+    def pull_back(cotangent: jax.Array) -> Vector:
+        derivative = Derivative.of(op, [stand_in(graph, v) for v in op.inputs], active)
+        return derivative.pull_back([cotangent])[0]
+
+    derivative = Graph.trace(pull_back, zeros_of(graph.types[results[0]]))
+    own = flows.independent(op, graph.shape(results[0]))
+    found = flows.pushed(derivative, {derivative.inputs[0]: own})
+    return all(found.get(v, own) == own for v in derivative.outputs)

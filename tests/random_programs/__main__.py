@@ -1,0 +1,34 @@
+"""Checks any number of random networks, and prints those that fail at their smallest."""
+
+import argparse
+import os
+import sys
+
+# As in the tests, since compiling takes most of the time.
+os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+
+import jax
+
+from tests.random_programs.check import CHECKS, report
+from tests.random_programs.grammar import Program
+
+
+def main():
+    parser = argparse.ArgumentParser("python -m tests.random_programs", description=__doc__)
+    parser.add_argument("count", type=int, help="how many programs to check")
+    parser.add_argument("--first", type=int, default=0, help="the seed of the first")
+    parser.add_argument("--checks", nargs="+", choices=CHECKS, default=CHECKS)
+    options = parser.parse_args()
+    failed = 0
+    for seed in range(options.first, options.first + options.count):
+        fault = report(Program.drawn(seed), options.checks)
+        print(fault or f"seed {seed} passed", flush=True)
+        failed += fault is not None
+        if seed % 25 == 0:
+            jax.clear_caches()
+    print(f"{options.count - failed} passed, {failed} failed")
+    return bool(failed)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
