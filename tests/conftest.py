@@ -1,3 +1,4 @@
+import gc
 import os
 
 # Compiling takes most of the suite's time. This skips LLVM's passes, but not XLA's own.
@@ -8,6 +9,7 @@ import matplotlib
 import pytest
 
 matplotlib.use("Agg")
+gc.set_threshold(100_000, 50, 100)  # Tracing makes many small objects, and few cycles.
 
 
 @pytest.fixture

@@ -64,12 +64,6 @@ STEPS = [
     lambda h, g, p: jnp.sin(h @ p["stack"][1]),
     lambda h, g, p: jax.nn.standardize(h, epsilon=0.5),
 ]
-MIXING_STEPS = [
-    lambda h, g, p: h - h.mean(0),
-    lambda h, g, p: jnp.cumsum(h, 1)[::-1],
-    lambda h, g, p: h @ g.T @ X / 4,
-    lambda h, g, p: h.reshape(3, 4).T,
-]
 # Each runs `inner(h, g, p)` inside something.
 NESTS = [
     lambda inner, h, g, p: jax.checkpoint(inner)(h, g, p),

@@ -6,7 +6,7 @@ import pytest
 from jax.flatten_util import ravel_pytree
 
 import jaxdiag as jd
-from tests.curvature.networks import STEPS, TOKENS, P, attend, random_function, scanned
+from tests.curvature.networks import TOKENS, attend, scanned
 from tests.curvature.references import dense, exact
 from tests.helpers import (
     KEY,
@@ -99,13 +99,6 @@ def test_models_against_the_dense_matrix(name):
     assert values.min() >= 0
     assert_mean(values, truth)
     assert_mean(flat_rows(runs.stderr) ** 2 - (values - truth) ** 2 + truth**2, truth**2)
-
-
-@sweep("seed", range(16))
-def test_random_compositions(seed):
-    model = random_function(seed, STEPS)
-    truth = dense(model, cross_entropy, P, BATCH)
-    assert_close(exact(model, SOFTMAX, P, BATCH, batch_size=3 + seed % 3).value, truth, 1e-4)
 
 
 LOSSES = {

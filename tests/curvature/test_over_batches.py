@@ -154,7 +154,8 @@ def test_weights_have_no_unit(unit):
     [
         ((linear, 1.0, iter([])), {}, "read only once"),
         ((linear, 1.0, {"x": np.ones(3)}), {}, r"\[batch\]"),
-        ((linear, 1.0, [(np.ones(3), np.ones(2))]), {}, "weight="),
+        ((linear, 1.0, [{"a": np.ones(3), "b": np.ones(2)}]), {}, "weight="),
+        ((linear, 1.0, [(np.ones(3), np.ones(2))]), {}, "same number of examples"),
         ((linear, 1.0, UNEVEN), {"weight": lambda batch: -1}, "non-negative"),
         ((lambda *given: linear(*given).value, 1.0, UNEVEN), {}, "whole result"),
     ],

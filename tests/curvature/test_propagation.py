@@ -14,8 +14,6 @@ import jaxdiag as jd
 from jaxdiag._curvature.propagation import factors
 from tests.curvature.networks import (
     LABELS,
-    MIXING_STEPS,
-    STEPS,
     TOKENS,
     P,
     X,
@@ -23,7 +21,6 @@ from tests.curvature.networks import (
     clipped_gradient,
     head,
     normal,
-    random_function,
     scanned,
     straight_through,
 )
@@ -172,12 +169,6 @@ def test_one_flat_vector():
 def test_equinox():
     params, rest = eqx.partition(eqx.nn.MLP(3, 3, 4, 2, jax.nn.softplus, key=KEY), eqx.is_array)
     check(lambda p: head(jax.vmap(eqx.combine(p, rest))(X)), params)
-
-
-@sweep("seed", range(24))
-def test_random_compositions(seed):
-    function = random_function(seed, STEPS + MIXING_STEPS)
-    check(lambda p: head(function(p, X) + X @ p["v"]))
 
 
 @pytest.mark.parametrize("one_vector", [False, True])

@@ -1,6 +1,7 @@
 """Checks any number of random networks, and prints those that fail at their smallest."""
 
 import argparse
+import gc
 import os
 import sys
 
@@ -19,6 +20,7 @@ def main():
     parser.add_argument("--first", type=int, default=0, help="the seed of the first")
     parser.add_argument("--checks", nargs="+", choices=CHECKS, default=CHECKS)
     options = parser.parse_args()
+    gc.set_threshold(100_000, 50, 100)
     failed = 0
     for seed in range(options.first, options.first + options.count):
         fault = report(Program.drawn(seed), options.checks)

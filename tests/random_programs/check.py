@@ -33,8 +33,9 @@ class Case:
         names = dict(vars(vocabulary))
         exec(program.source(), names)
         self.model = lambda p, x: names["network"](p, *x)
-        self.params = {name: 0.6 * rng.normal(size=shape) for name, shape in SHAPES.items()}
-        self.xs = rng.normal(size=(4, 4, 4)), rng.integers(6, size=(4, 4))
+        params = {name: 0.6 * rng.normal(size=shape) for name, shape in SHAPES.items()}
+        xs = rng.normal(size=(4, 4, 4)), rng.integers(6, size=(4, 4))
+        self.params, self.xs = jax.device_put((params, xs))
         self.ys = rng.uniform(size=jax.eval_shape(self.outputs, self.params).shape)
         self.loss = LOSSES[program.loss]
 

@@ -26,15 +26,11 @@ def twice(v):
 
 
 def hessian(method):
-    def ridge(w):
-        # Each term has half of the curvature: a product of weights, and a logistic head.
-        return w @ w / 2 + 4 * jax.nn.softplus(jnp.eye(len(w)) @ w).sum()
-
-    return lambda w, key: jd.hessian_diagonal(ridge, w, key, num_probes=4, method=method)
+    return lambda w, key: jd.hessian_diagonal(lambda w: w @ w, w, key, num_probes=4, method=method)
 
 
-def operator(method):
-    return lambda w, key: jd.diagonal(twice, w, key, num_probes=4, method=method)
+def operator(method, probes=4):
+    return lambda w, key: jd.diagonal(twice, w, key, num_probes=probes, method=method)
 
 
 def model(w, x):
@@ -73,12 +69,12 @@ CALLS = {
     ),
     "adahessian": optimizer_step,
     "signs": operator(jd.Rademacher()),
-    "sparse": operator(jd.SparseRademacher(2)),
-    "gaussian": operator(jd.Gaussian()),
+    "sparse": operator(jd.SparseRademacher(2), 64),
+    "gaussian": operator(jd.Gaussian(), 64),
     "normalized": operator(jd.NormalizedGaussian()),
-    "low_rank": operator(jd.LowRank()),
-    "streamed": operator(jd.LowRank(fit_probes=1)),
-    "xdiag": operator(jd.XDiag()),
+    "low_rank": operator(jd.LowRank(), 16),
+    "streamed": operator(jd.LowRank(fit_probes=2), 32),
+    "xdiag": operator(jd.XDiag(), 32),
     "exact": lambda w, key: jd.diagonal(twice, w, key, method=jd.Exact()),
     "coloring": lambda w, key: operator(jd.Coloring(np.arange(len(w)) % 2))(w, key),
     "trace": lambda w, key: jd.trace(lambda v: twice(v) / len(w), w, key, num_probes=4),
@@ -121,9 +117,8 @@ def check(name, size):
     compiled = jax.jit(CALLS[name]).lower(w, KEY).compile()
     assert most_paths_into_a_broadcast(compiled) <= MOST_PATHS
     found = compiled(w, KEY)
-    # Four probes say little of their error. What counts here is that a sane value arrives.
     error = np.abs(getattr(found, "value", found) - 2)
-    assert np.all(error <= 1e-3 + 100 * np.asarray(getattr(found, "stderr", 0))), found
+    assert np.all(error <= 1e-3 + 6 * np.asarray(getattr(found, "stderr", 0))), found
 
 
 def main(names):

@@ -18,9 +18,9 @@ METHODS = [
     (jd.NormalizedGaussian(), 4000),
     (jd.CustomProbes(lambda key, shape, dtype: jax.random.rademacher(key, shape, dtype)), 4000),
     (jd.Coloring(np.arange(30) % 10), 4000),
-    (jd.LowRank(), 28),
+    (jd.LowRank(), 20),
     (jd.LowRank(fit_probes=10), 1000),
-    (jd.XDiag(), 58),
+    (jd.XDiag(), 50),
     (jd.Exact(), None),
 ]
 

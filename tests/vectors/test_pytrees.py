@@ -29,7 +29,7 @@ def test_random_pytrees_match_their_dense_matrix(seed):
         return unravel(A @ jax.flatten_util.ravel_pytree(v)[0])
 
     assert_close(jd.diagonal(matvec, like, KEY, method=jd.Exact()).value, np.diag(A))
-    probes, size = int(rng.integers(500, 900)), int(rng.integers(1, 70))
+    probes, size = int(rng.integers(20_000, 30_000)), int(rng.integers(1, 70))
     found = jd.diagonal(matvec, like, KEY, num_probes=probes, batch_size=size)
     assert_within_errors(found, np.diag(A))
 
