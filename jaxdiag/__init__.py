@@ -5,7 +5,6 @@ from jaxdiag._curvature.differential import divergence, laplacian
 from jaxdiag._curvature.fisher import empirical_fisher_diagonal, fisher_diagonal
 from jaxdiag._curvature.gauss_newton import gauss_newton_diagonal, gauss_newton_matvec
 from jaxdiag._curvature.hessian import hessian_diagonal, hessian_matvec
-from jaxdiag._curvature.over_batches import over_batches
 from jaxdiag._curvature.propagation.local import LocalCurvature
 from jaxdiag._curvature.propagation.method import CurvaturePropagation
 from jaxdiag._estimators.adaptive import adaptive_diagonal
@@ -14,6 +13,7 @@ from jaxdiag._estimators.diagonal import diagonal, trace
 from jaxdiag._estimators.entries import entries
 from jaxdiag._estimators.functions.diagonal import function_diagonal
 from jaxdiag._estimators.gram import gram_diagonal
+from jaxdiag._estimators.over_batches import over_batches
 from jaxdiag._estimators.spot_check import SpotCheck, spot_check
 from jaxdiag._methods.coloring import Coloring
 from jaxdiag._methods.custom_probes import CustomProbes
@@ -26,10 +26,16 @@ from jaxdiag._methods.rademacher import Rademacher
 from jaxdiag._methods.sparse_rademacher import SparseRademacher
 from jaxdiag._sensitivity.active import ActiveSubspace, active_subspace
 from jaxdiag._sensitivity.dgsm import dgsm, dgsm_from_samples
-from jaxdiag._sensitivity.distribution import FromQuantile
-from jaxdiag._sensitivity.families import LogNormal, Normal, Triangular, TruncatedNormal, Uniform
-from jaxdiag._sensitivity.result import Sensitivity
-from jaxdiag._sensitivity.salib import from_salib
+from jaxdiag._sensitivity.distributions.distribution import FromQuantile
+from jaxdiag._sensitivity.distributions.families import (
+    LogNormal,
+    Normal,
+    Triangular,
+    TruncatedNormal,
+    Uniform,
+)
+from jaxdiag._sensitivity.distributions.salib import from_salib
+from jaxdiag._sensitivity.results.sensitivity import Sensitivity
 from jaxdiag._sensitivity.total import total_indices
 from jaxdiag._statistics.estimate import Estimate
 from jaxdiag._statistics.merge import merge

@@ -9,8 +9,8 @@ import numpy as np
 
 from jaxdiag import _checks as checks
 from jaxdiag._sensitivity.active import ActiveSubspace
-from jaxdiag._sensitivity.result import Sensitivity
-from jaxdiag._sensitivity.table import CONSTANT, Sheet
+from jaxdiag._sensitivity.results.sensitivity import Sensitivity
+from jaxdiag._sensitivity.results.table import CONSTANT, Sheet
 from jaxdiag._statistics.estimate import Estimate
 from jaxdiag._vectors import trees
 
@@ -41,7 +41,7 @@ def sensitivity(
         ax: The matplotlib axes; new ones by default.
     """
     _check(result, Sensitivity)
-    sheet = Sheet.of(result)
+    sheet = result._sheet()
     number = _output_number(sheet, output)
     rows = sheet.ranked(number, checks.count("top", top))[::-1]
     _, value, stderr, low, high, _ = zip(*rows, strict=True)

@@ -7,16 +7,16 @@ import jax
 import jax.numpy as jnp
 
 from jaxdiag._curvature.hessian import estimate_diagonal
-from jaxdiag._curvature.modes import jacobian_products
 from jaxdiag._curvature.objective import Objective
 from jaxdiag._curvature.traces import Traces
+from jaxdiag._estimators.jacobian import linearized
 from jaxdiag._methods.base import Method, Request
+from jaxdiag._runtime.compiled import compiled
+from jaxdiag._runtime.modes import can_be_compiled
+from jaxdiag._runtime.sharding import AxisName, varying_like
 from jaxdiag._sampling.progress import Progress
 from jaxdiag._sampling.schedule import Schedule
 from jaxdiag._statistics.estimate import Estimate
-from jaxdiag._tracing.compiled import compiled
-from jaxdiag._tracing.derivatives import can_be_compiled
-from jaxdiag._tracing.sharding import AxisName, varying_like
 from jaxdiag._vectors import trees
 from jaxdiag._vectors.operator import Operator
 from jaxdiag._vectors.space import Space
@@ -106,7 +106,7 @@ def divergence(
     result = Space.of(jax.ShapeDtypeStruct(leading, dtype), "divergence")
 
     def estimate() -> Estimate:
-        _, push, _ = jacobian_products(call.outputs, space, "f")
+        push = linearized(call.outputs, space.point(), "f").push
 
         def rows(z: Vector) -> Vector:
             """J·z, with the axes of `x` first."""

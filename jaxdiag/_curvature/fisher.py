@@ -11,19 +11,19 @@ import jax
 from jax.typing import ArrayLike
 
 from jaxdiag import _checks as checks
-from jaxdiag._curvature import squares
-from jaxdiag._curvature.batches import as_arrays
-from jaxdiag._curvature.examples import Examples, as_pair, is_pair
-from jaxdiag._curvature.model_squares import ModelSquares
+from jaxdiag._curvature.models import estimates
+from jaxdiag._curvature.models.examples import Examples, as_pair
+from jaxdiag._curvature.models.problem import Problem, examples_for, space_for_batch
+from jaxdiag._curvature.models.squares import ModelSquares
 from jaxdiag._curvature.objective import with_arguments
-from jaxdiag._curvature.problem import Problem, examples_for, space_for_batch
+from jaxdiag._estimators.batches import as_arrays, is_pair
 from jaxdiag._methods.base import Request
+from jaxdiag._runtime.compiled import compiled
+from jaxdiag._runtime.sharding import AxisName
 from jaxdiag._sampling.progress import Progress
 from jaxdiag._sampling.schedule import Schedule
 from jaxdiag._statistics.estimate import Estimate
 from jaxdiag._statistics.merge import merge
-from jaxdiag._tracing.compiled import compiled
-from jaxdiag._tracing.sharding import AxisName
 from jaxdiag._vectors import trees
 from jaxdiag._vectors.reduction import Reduce, Reduction
 from jaxdiag._vectors.space import Space
@@ -91,10 +91,10 @@ def empirical_fisher_diagonal(
         model = _squares(of_arguments, space, examples, request, batched)
         if not model.keeps_examples_apart:
             if key is not None:
-                return squares.by_signs(model, request, source)
+                return estimates.by_signs(model, request, source)
             _check_without_key(model)
         alone = dataclasses.replace(request, schedule=dataclasses.replace(schedule, axis_name=None))
-        return merge(squares.by_unit_vectors(model, alone, source), axis_name=axis_name)
+        return merge(estimates.by_unit_vectors(model, alone, source), axis_name=axis_name)
 
     return compiled(estimate)
 
@@ -190,7 +190,7 @@ def fisher_diagonal(
             examples._replace(xs=(examples.xs, None), ys=None), request.schedule.first_index()
         )
         model = _squares(with_drawn_target, space, examples, request, batched)
-        return squares.by_signs(model, request, "fisher_diagonal", redraw)
+        return estimates.by_signs(model, request, "fisher_diagonal", redraw)
 
     return compiled(estimate)
 

@@ -8,20 +8,20 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from jaxdiag import _checks as checks
-from jaxdiag._curvature import squares
-from jaxdiag._curvature.examples import as_pair
-from jaxdiag._curvature.model_squares import ModelSquares
-from jaxdiag._curvature.modes import Linearized, jacobian_products
+from jaxdiag._curvature.models import estimates
+from jaxdiag._curvature.models.examples import as_pair
+from jaxdiag._curvature.models.problem import Problem, examples_for, space_for_batch
+from jaxdiag._curvature.models.squares import ModelSquares
 from jaxdiag._curvature.objective import with_arguments
-from jaxdiag._curvature.problem import Problem, examples_for, space_for_batch
+from jaxdiag._estimators.jacobian import Linearized, linearized
 from jaxdiag._methods.base import Method, Request, check_method
 from jaxdiag._methods.exact import Exact
 from jaxdiag._methods.rademacher import Rademacher
+from jaxdiag._runtime.compiled import compiled
+from jaxdiag._runtime.sharding import AxisName, varying_axes, varying_like
 from jaxdiag._sampling.progress import Progress
 from jaxdiag._sampling.schedule import Schedule
 from jaxdiag._statistics.estimate import Estimate
-from jaxdiag._tracing.compiled import compiled
-from jaxdiag._tracing.sharding import AxisName, varying_axes, varying_like
 from jaxdiag._vectors import trees
 from jaxdiag._vectors.operator import Matvec
 from jaxdiag._vectors.reduction import Reduce, Reduction
@@ -113,7 +113,7 @@ def gauss_newton_diagonal(
         checked.check_targets(batch[1])
         model_squares = ModelSquares(checked)
         model_squares.warn_unless_linear()
-        run = squares.by_unit_vectors if isinstance(method, Exact) else squares.by_signs
+        run = estimates.by_unit_vectors if isinstance(method, Exact) else estimates.by_signs
         return run(model_squares, request, "gauss_newton_diagonal")
 
     found = compiled(estimate)
@@ -162,11 +162,11 @@ def gauss_newton_matvec(
     problem = Problem.of(model, loss, space, examples, batched=batched)
     problem.check_targets(as_pair(batch)[1])
     space = problem.space
-    linearized = _linearized(problem)
+    shared = _linearized(problem)
 
     def matvec(v: PyTree) -> PyTree:
         tangent = varying_like(space.cast(space.vector(v, "The vector")), space.point())
-        at, push, pull = linearized
+        at, push, pull = shared
         if varying_axes(tangent) != varying_axes(space.point()):
             # Inside `shard_map`, devices that multiply different vectors each need their own point.
             own = Problem.of(model, loss, space, examples, tangent, batched=batched)
@@ -180,9 +180,7 @@ def gauss_newton_matvec(
 def _linearized(problem: Problem) -> Linearized:
     """All the outputs, and the Jacobian's products for the floating-point ones."""
     floats = problem.output.num_floats
-    at, push, pull = jacobian_products(
-        lambda point: problem.outputs(point)[:floats], problem.space, "model"
-    )
-    if problem.output.others:
-        at = at + problem.outputs(problem.space.point())[floats:]
-    return at, push, pull
+    point = problem.space.point()
+    found = linearized(lambda point: problem.outputs(point)[:floats], point, "model")
+    others = problem.outputs(point)[floats:] if problem.output.others else []
+    return found._replace(value=found.value + others)

@@ -6,16 +6,16 @@ from typing import Any
 import jax
 
 from jaxdiag import _checks as checks
-from jaxdiag._curvature.modes import check_mode, hessian_operator
+from jaxdiag._curvature.hessian_products import check_mode, hessian_operator
 from jaxdiag._curvature.objective import Objective, space_for, with_arguments
 from jaxdiag._curvature.propagation.method import Propagating
 from jaxdiag._methods.base import Method, Request, check_method
 from jaxdiag._methods.rademacher import Rademacher
+from jaxdiag._runtime.compiled import compiled
+from jaxdiag._runtime.sharding import AxisName, varying_axes
 from jaxdiag._sampling.progress import Progress
 from jaxdiag._sampling.schedule import Schedule
 from jaxdiag._statistics.estimate import Estimate
-from jaxdiag._tracing.compiled import compiled
-from jaxdiag._tracing.sharding import AxisName, varying_axes
 from jaxdiag._vectors.collectives import check_whole
 from jaxdiag._vectors.operator import Matvec
 from jaxdiag._vectors.reduction import Reduce, Reduction
@@ -59,7 +59,7 @@ def hessian_matvec(
             return space.result(operator.apply(vector))
         # Inside `shard_map`, devices that multiply different vectors each need their own point.
         check_whole("loss", objective.function.program, space, vector, None)
-        if varying_axes(vector) & objective.function.program.out_avals[0].manual_axis_type.varying:
+        if varying_axes(vector) & objective.varying_axes():
             raise ValueError(
                 "`loss` and the vector both differ between devices, but `params` does not. Give "
                 "every device the same vector, or mark `params` with `jax.lax.pcast`."

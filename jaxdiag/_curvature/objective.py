@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 
 from jaxdiag import _checks as checks
-from jaxdiag._tracing.derivatives import twice_differentiable
+from jaxdiag._runtime.modes import twice_differentiable
+from jaxdiag._runtime.sharding import AxisName
+from jaxdiag._tracing.compat import varying_mesh_axes
 from jaxdiag._tracing.programs import Traced, traced
-from jaxdiag._tracing.ragged import with_dense_products
 from jaxdiag._vectors import trees
 from jaxdiag._vectors.operator import tracing
 from jaxdiag._vectors.settings import without_settings
@@ -58,9 +59,11 @@ class Objective:
                 output = loss(space.argument(point))
             return scalar(output, name, _NOT_A_SCALAR)
 
-        return cls(
-            space, twice_differentiable(with_dense_products(traced(function, space.point())))
-        )
+        return cls(space, twice_differentiable(traced(function, space.point())))
+
+    def varying_axes(self) -> frozenset[AxisName]:
+        """The axes of a `shard_map` along which the loss differs between devices."""
+        return varying_mesh_axes(self.function.program.out_avals[0])
 
 
 def scalar(output: Any, name: str, fix: str) -> jax.Array:

@@ -11,12 +11,12 @@ from jaxdiag import _checks as checks
 from jaxdiag._estimators.checked import on_checked
 from jaxdiag._methods.base import Method, Probing, Request, check_method
 from jaxdiag._methods.rademacher import Rademacher
+from jaxdiag._runtime.sharding import AxisName
 from jaxdiag._sampling.progress import Progress
 from jaxdiag._sampling.schedule import Schedule
 from jaxdiag._sampling.stream import SHORT_BATCH
 from jaxdiag._statistics.estimate import Estimate
 from jaxdiag._statistics.moments import Moments
-from jaxdiag._tracing.sharding import AxisName
 from jaxdiag._vectors import trees
 from jaxdiag._vectors.operator import Matvec, Operator
 from jaxdiag._vectors.trees import PyTree, Scalar

@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 from jaxdiag import _checks as checks
 from jaxdiag._methods.base import Request
+from jaxdiag._runtime.compiled import compiled
 from jaxdiag._statistics.estimate import Estimate, unproven
-from jaxdiag._tracing.compiled import compiled
 from jaxdiag._vectors.operator import Operator
 
 

@@ -5,10 +5,10 @@ import jax
 from jaxdiag._estimators.checked import on_checked
 from jaxdiag._methods.base import Method, Request, check_method
 from jaxdiag._methods.rademacher import Rademacher
+from jaxdiag._runtime.sharding import AxisName
 from jaxdiag._sampling.progress import Progress
 from jaxdiag._sampling.schedule import Schedule
 from jaxdiag._statistics.estimate import Estimate
-from jaxdiag._tracing.sharding import AxisName
 from jaxdiag._vectors.operator import Matvec, Operator
 from jaxdiag._vectors.reduction import TRACE, Reduce, Reduction
 from jaxdiag._vectors.trees import PyTree

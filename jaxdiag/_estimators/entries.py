@@ -8,10 +8,10 @@ from jax.typing import ArrayLike
 from jaxdiag._estimators.diagonal import estimate_of
 from jaxdiag._methods.base import Method, Request
 from jaxdiag._methods.rademacher import Rademacher
+from jaxdiag._runtime.sharding import AxisName
 from jaxdiag._sampling.progress import Progress
 from jaxdiag._sampling.schedule import Schedule
 from jaxdiag._statistics.estimate import Estimate
-from jaxdiag._tracing.sharding import AxisName
 from jaxdiag._vectors.operator import Matvec, Operator
 from jaxdiag._vectors.selection import Selection
 from jaxdiag._vectors.trees import PyTree

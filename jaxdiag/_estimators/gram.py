@@ -3,15 +3,15 @@
 import jax
 
 from jaxdiag import _checks as checks
+from jaxdiag._runtime.compiled import compiled
+from jaxdiag._runtime.sharding import AxisName
 from jaxdiag._sampling import probes
 from jaxdiag._sampling.average import Average
 from jaxdiag._sampling.progress import Progress
 from jaxdiag._sampling.schedule import Schedule
 from jaxdiag._statistics.estimate import Estimate, from_moments
 from jaxdiag._statistics.moments import Samples
-from jaxdiag._tracing.compiled import compiled
 from jaxdiag._tracing.programs import traced
-from jaxdiag._tracing.sharding import AxisName
 from jaxdiag._vectors import trees
 from jaxdiag._vectors.collectives import check_whole
 from jaxdiag._vectors.operator import Matvec, space_like, tracing

@@ -1,13 +1,15 @@
 """An estimate's true error, from a few exact entries."""
 
 import dataclasses
-import math
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxdiag import _checks as checks
+from jaxdiag._runtime.buffers import zeros_like_result
+from jaxdiag._runtime.compiled import compiled
+from jaxdiag._runtime.sharding import AxisName
 from jaxdiag._sampling import probes
 from jaxdiag._sampling.progress import Progress
 from jaxdiag._sampling.schedule import Schedule
@@ -15,10 +17,9 @@ from jaxdiag._sampling.stream import Stream
 from jaxdiag._serialization import serializable
 from jaxdiag._statistics.estimate import Estimate, hidden, static
 from jaxdiag._statistics.norms import batch_norm, vector_norm
-from jaxdiag._tracing.buffers import zeros_like_result
-from jaxdiag._tracing.compiled import compiled
-from jaxdiag._tracing.sharding import AxisName
+from jaxdiag._statistics.table import left_out, table
 from jaxdiag._vectors import trees
+from jaxdiag._vectors.names import Names
 from jaxdiag._vectors.operator import Matvec, Operator
 from jaxdiag._vectors.selection import entries_of
 from jaxdiag._vectors.trees import Index, PyTree, Vector
@@ -66,20 +67,14 @@ class SpotCheck:
         return "\n".join([*self._table(), *self._summary()])
 
     def _table(self) -> list[str]:
-        edges = trees.offsets(math.prod(shape) for _, shape in self._leaves)
-        rows = [("entry", "exact", "estimate", "± stderr")]
-        columns = [
+        entries, *figures = (
             np.asarray(x)[:_MAX_ROWS] for x in (self.entries, self.exact, self.value, self.stderr)
-        ]
-        for entry, exact, value, stderr in zip(*columns, strict=True):
-            leaf = int(np.searchsorted(edges, entry, side="right")) - 1
-            path, shape = self._leaves[leaf]
-            index = [int(i) for i in np.unravel_index(entry - edges[leaf], shape)]
-            rows.append((f"{path}{index or ''}", f"{exact:.4g}", f"{value:.4g}", f"{stderr:.2g}"))
-        width = max(len(row[0]) for row in rows)
-        lines = [f"{name:<{width}}  {a:>11}  {b:>11}  {c:>9}" for name, a, b, c in rows]
-        left_out = len(self.entries) - _MAX_ROWS
-        return lines + [f"… and {left_out:,} more entries"] * (left_out > 0)
+        )
+        names = Names([path for path, _ in self._leaves], [shape for _, shape in self._leaves])
+        rows = [("entry", "exact", "estimate", "± stderr")]
+        for name, exact, value, stderr in zip(names.at(entries), *figures, strict=True):
+            rows.append((name, f"{exact:.4g}", f"{value:.4g}", f"{stderr:.2g}"))
+        return table(rows, "<>>>") + left_out(len(self.entries), _MAX_ROWS, "entries")
 
     def _summary(self) -> list[str]:
         coverage = f"holds {float(self.coverage):.0%} of them" if self._bounded else "is unbounded"

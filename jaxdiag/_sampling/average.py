@@ -7,14 +7,14 @@ from typing import TypeVar
 
 import jax
 
+from jaxdiag._runtime.buffers import zeros_like_result, zeros_of_result
+from jaxdiag._runtime.hoisting import hoisted
+from jaxdiag._runtime.spelling import for_loops
 from jaxdiag._sampling.packing import Packing, packing_for
 from jaxdiag._sampling.schedule import Schedule
 from jaxdiag._sampling.stream import MAX_BATCH, Stream
 from jaxdiag._statistics import moments
 from jaxdiag._statistics.moments import Moments, Samples
-from jaxdiag._tracing.buffers import zeros_like_result, zeros_of_result
-from jaxdiag._tracing.convolutions import with_fast_convolutions
-from jaxdiag._tracing.hoisting import hoisted
 from jaxdiag._tracing.programs import Traced, traced
 from jaxdiag._vectors.trees import Index, PyTree
 
@@ -77,7 +77,7 @@ class Average:
         @functools.cache
         def for_size(size: int) -> Traced[Moments]:
             once = traced(summarize, schedule.indices(0, size))
-            fast = with_fast_convolutions(once)
+            fast = for_loops(once)
             return once if fast is once else traced(fast, schedule.indices(0, size))
 
         usual = for_size(size) if count == size else hoisted(for_size(size))

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 
+from jaxdiag._runtime.sharding import may_be_sharded
 from jaxdiag._statistics import moments
 from jaxdiag._statistics.moments import Moments, Samples
-from jaxdiag._tracing.sharding import may_be_sharded
 from jaxdiag._vectors import trees
 from jaxdiag._vectors.trees import Shaped, Vector
 

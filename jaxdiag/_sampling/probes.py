@@ -1,16 +1,16 @@
 """Random vectors, drawn with few calls to the generator."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
+from jaxdiag._runtime.sharding import may_be_sharded, numbered
 from jaxdiag._sampling import threefry
 from jaxdiag._statistics import norms
-from jaxdiag._tracing.sharding import may_be_sharded, numbered
 from jaxdiag._vectors import trees
 from jaxdiag._vectors.space import Space
 from jaxdiag._vectors.trees import Vector
@@ -108,3 +108,17 @@ def normals(key: jax.Array, index: jax.Array, space: Space) -> Vector:
     """The real standard normal entries of probe `index`, in the types of `space`."""
     dtype = trees.real_dtype(trees.wide_dtype(*(spec.dtype for spec in space.specs)))
     return space.cast(entries(jax.random.normal, jax.random.fold_in(key, index), space, dtype))
+
+
+def pilots(like: jax.Array, count: int, axes: Container[int]) -> jax.Array:
+    """Fixed vectors to measure M with, of variance 1. Unlike signs, they never cancel exactly.
+
+    They vary along `axes`, and repeat along the others.
+    """
+    shape = [length if axis in axes else 1 for axis, length in enumerate(like.shape)]
+    word = numbered((count, *shape), jnp.uint32) + np.uint32(1)
+    for multiplier in (0x9E3779B1, 0x85EBCA6B):
+        word = word * np.uint32(multiplier)
+        word ^= word >> 15
+    uniform = (word >> 8).astype(jnp.int32).astype(trees.wide_dtype(like.dtype)) / 2**23 - 1
+    return 3**0.5 * uniform

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxdiag import _checks as checks
+from jaxdiag._runtime.sharding import AxisName, device_index, num_devices
 from jaxdiag._sampling.progress import Progress, reporter
-from jaxdiag._tracing.sharding import AxisName, device_index, num_devices
 from jaxdiag._vectors.trees import Index, PyTree, is_inexact
 
 

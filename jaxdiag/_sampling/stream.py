@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 
 from jaxdiag import _checks as checks
+from jaxdiag._runtime.batching import default_batch_size
+from jaxdiag._runtime.buffers import materialize, zeros_like_result
+from jaxdiag._runtime.spelling import for_loops
 from jaxdiag._sampling.schedule import Schedule
 from jaxdiag._statistics.norms import batch_sum
-from jaxdiag._tracing.batching import default_batch_size
-from jaxdiag._tracing.buffers import materialize, zeros_like_result
-from jaxdiag._tracing.convolutions import with_fast_convolutions
 from jaxdiag._tracing.programs import traced
 from jaxdiag._vectors.trees import Index, PyTree
 
@@ -47,7 +47,7 @@ class Stream:
         """The stream whose sample k is `measure(draw(k))`, stacked along axis 0 in a batch."""
         share = schedule.share(count)
         once = traced(measure, draw(schedule.first_index()))
-        fast = with_fast_convolutions(once)
+        fast = for_loops(once)
 
         def make(indices: jax.Array) -> PyTree:
             drawn = materialize(lambda: _batched(draw, indices, len(indices)))

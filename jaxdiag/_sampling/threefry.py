@@ -18,8 +18,8 @@ import numpy as np
 from jax.extend.random import threefry2x32_p
 
 from jaxdiag import _checks as checks
-from jaxdiag._tracing.buffers import materialize
-from jaxdiag._tracing.sharding import varying_like
+from jaxdiag._runtime.buffers import materialize
+from jaxdiag._runtime.sharding import varying_like
 from jaxdiag._vectors.trees import Index
 
 Result = TypeVar("Result")

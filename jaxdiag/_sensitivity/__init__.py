@@ -1,9 +1,26 @@
 """Global sensitivity analysis.
 
-- `dgsm`, `total`, `active`: the public functions.
-- `inputs`, `sampling`, `groups`: the points. `distribution`, `families`, `tabulated`, `salib` and
-  `poincare` give their laws, and `frames` reads tables of them.
-- `model`, `host`, `outputs`: the user's function, traced or run in Python.
-- `analysis` averages over the points, into `tally` and `precision`. From those, `index_bounds`
-  finds the bounds and flags, which `result` holds and `table` shows.
+`dgsm`, `total` and `active` are the public functions. `analysis` takes points from `points`, whose
+laws are in `distributions`, runs one of `models` at each, and averages into `results`.
 """
+
+import sys
+from types import ModuleType
+
+from jaxdiag._sensitivity.models import outputs
+from jaxdiag._sensitivity.results import precision, sensitivity, sums
+
+# Stored results name their classes by these modules, which is part of their format.
+_STORED: dict[str, tuple[ModuleType, list[type]]] = {
+    "outputs": (outputs, [outputs.Outputs]),
+    "precision": (
+        precision,
+        [precision.Ingredients, precision.Measures, precision.Precision, precision.Spread],
+    ),
+    "result": (sensitivity, [sensitivity.Design, sensitivity._Format1]),
+    "tally": (sums, [sums.RunningSums, sums.Terms]),
+}
+for _name, (_module, _classes) in _STORED.items():
+    sys.modules[f"{__name__}.{_name}"] = _module
+    for _class in _classes:
+        _class.__module__ = f"{__name__}.{_name}"

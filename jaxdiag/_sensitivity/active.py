@@ -14,22 +14,23 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdiag import _checks as checks
+from jaxdiag._runtime.buffers import zeros_like_result
+from jaxdiag._runtime.sharding import AxisName
 from jaxdiag._sampling import threefry
 from jaxdiag._sampling.progress import Progress
 from jaxdiag._sampling.schedule import Schedule
 from jaxdiag._sampling.stream import Stream
-from jaxdiag._sensitivity.host import HOST_MODE
-from jaxdiag._sensitivity.inputs import Inputs
-from jaxdiag._sensitivity.names import Names
-from jaxdiag._sensitivity.runner import ModelFor, check_mode, run_with_model
-from jaxdiag._sensitivity.sampling import Sampling
+from jaxdiag._sensitivity.models.host import HOST_MODE
+from jaxdiag._sensitivity.models.runner import ModelFor, check_mode, run_with_model
+from jaxdiag._sensitivity.points.inputs import Inputs
+from jaxdiag._sensitivity.points.sampling import Sampling
 from jaxdiag._serialization import serializable
 from jaxdiag._statistics import norms
 from jaxdiag._statistics.estimate import hidden, static
-from jaxdiag._tracing.buffers import zeros_like_result
-from jaxdiag._tracing.sharding import AxisName
+from jaxdiag._statistics.table import left_out, table
 from jaxdiag._vectors import trees
 from jaxdiag._vectors.linalg import dot, factorized
+from jaxdiag._vectors.names import Names
 from jaxdiag._vectors.trees import Index, PyTree, Vector
 
 _WHOLE = 128  # Up to this many inputs, one pass gives all of C.
@@ -75,11 +76,11 @@ class ActiveSubspace:
     def __repr__(self) -> str:
         if not trees.is_concrete(self) or np.ndim(self.trace):
             return f"ActiveSubspace(eigenvalues={self.eigenvalues!r}, …)"
-        lines = [f"{'eigenvalue':>10}  {'± stderr':>9}  share of the trace"]
         with np.errstate(invalid="ignore"):
             shares = np.asarray(self.eigenvalues) / np.asarray(self.trace)
         rows = zip(self.eigenvalues.tolist(), self.eigenvalues_stderr.tolist(), shares, strict=True)
-        lines += [f"{value:>10.4g}  {error:>9.2g}  {share:.1%}" for value, error, share in rows]
+        cells = [(f"{value:.4g}", f"{error:.2g}", f"{share:.1%}") for value, error, share in rows]
+        lines = table([("eigenvalue", "± stderr", "share of the trace"), *cells], ">>>")
         scores, errors, directions = (
             np.asarray(trees.flatten(jax.tree.leaves(field)))
             for field in (
@@ -90,14 +91,12 @@ class ActiveSubspace:
         )
         order = np.argsort(-scores, kind="stable")[:_SHOWN]
         names = Names.of(self.activity_scores, "x", given=self._names).at(order)
-        width = max(len(name) for name in ["input", *names])
-        lines.append(f"{'input':<{width}}  {'activity':>10}  {'± stderr':>9}  first direction")
-        lines += [
-            f"{name:<{width}}  {scores[i]:>10.4g}  {errors[i]:>9.2g}  {directions[i]:>6.3f}"
+        by_input = [
+            (name, f"{scores[i]:.4g}", f"{errors[i]:.2g}", f"{directions[i]:.3f}")
             for i, name in zip(order, names, strict=True)
         ]
-        left_out = len(scores) - _SHOWN
-        return "\n".join(lines + [f"… and {left_out:,} more inputs"] * (left_out > 0))
+        lines += table([("input", "activity", "± stderr", "first direction"), *by_input], "<>>>")
+        return "\n".join(lines + left_out(len(scores), _SHOWN, "inputs"))
 
 
 def active_subspace(

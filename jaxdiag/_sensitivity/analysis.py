@@ -7,20 +7,20 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxdiag._runtime.buffers import zeros_like_result
 from jaxdiag._sampling.packing import packing_for
 from jaxdiag._sampling.schedule import Schedule
 from jaxdiag._sampling.stream import Stream
-from jaxdiag._sensitivity.flat import Flat
-from jaxdiag._sensitivity.groups import Groups, group_sum, members_of
-from jaxdiag._sensitivity.inputs import Point
-from jaxdiag._sensitivity.precision import Ingredients, Measures, Precision, Spread
-from jaxdiag._sensitivity.result import Design, Sensitivity, assemble
-from jaxdiag._sensitivity.runner import AnyModel, ModelFor
-from jaxdiag._sensitivity.tally import RunningSums, Terms, pool
+from jaxdiag._sensitivity.models.runner import AnyModel, ModelFor
+from jaxdiag._sensitivity.points.groups import Groups, group_sum, members_of
+from jaxdiag._sensitivity.points.inputs import Point
+from jaxdiag._sensitivity.results.flat import Flat
+from jaxdiag._sensitivity.results.precision import Ingredients, Measures, Precision, Spread
+from jaxdiag._sensitivity.results.sensitivity import Design, Sensitivity, assemble
+from jaxdiag._sensitivity.results.sums import RunningSums, Terms, pool
 from jaxdiag._statistics import moments, norms
 from jaxdiag._statistics.moments import Moments, Samples
 from jaxdiag._statistics.shape import Shape
-from jaxdiag._tracing.buffers import zeros_like_result
 from jaxdiag._tracing.programs import traced
 from jaxdiag._vectors import trees
 from jaxdiag._vectors.space import Space

@@ -6,17 +6,17 @@ from typing import Any
 import jax
 
 from jaxdiag import _checks as checks
+from jaxdiag._runtime.sharding import AxisName
 from jaxdiag._sampling.progress import Progress
 from jaxdiag._sampling.schedule import Schedule
 from jaxdiag._sensitivity.analysis import Analysis, Constants
-from jaxdiag._sensitivity.frames import GivenPoints
-from jaxdiag._sensitivity.groups import Groups
-from jaxdiag._sensitivity.host import HOST_MODE
-from jaxdiag._sensitivity.inputs import Inputs, Point
-from jaxdiag._sensitivity.result import Sensitivity
-from jaxdiag._sensitivity.runner import ModelFor, check_mode, run_with_model
-from jaxdiag._sensitivity.sampling import Sampling
-from jaxdiag._tracing.sharding import AxisName
+from jaxdiag._sensitivity.models.host import HOST_MODE
+from jaxdiag._sensitivity.models.runner import ModelFor, check_mode, run_with_model
+from jaxdiag._sensitivity.points.frames import GivenPoints
+from jaxdiag._sensitivity.points.groups import Groups
+from jaxdiag._sensitivity.points.inputs import Inputs, Point
+from jaxdiag._sensitivity.points.sampling import Sampling
+from jaxdiag._sensitivity.results.sensitivity import Sensitivity
 from jaxdiag._vectors.trees import PyTree
 
 

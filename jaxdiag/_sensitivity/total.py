@@ -7,22 +7,22 @@ import jax
 import jax.numpy as jnp
 
 from jaxdiag import _checks as checks
+from jaxdiag._runtime.sharding import AxisName
 from jaxdiag._sampling.average import Average
 from jaxdiag._sampling.progress import Progress
 from jaxdiag._sampling.schedule import Schedule
 from jaxdiag._sampling.stream import Stream
-from jaxdiag._sensitivity.groups import Groups, members_of
-from jaxdiag._sensitivity.host import HOST_MODE
-from jaxdiag._sensitivity.inputs import Inputs, Point
-from jaxdiag._sensitivity.outputs import split
-from jaxdiag._sensitivity.precision import CONSTANT_WITHIN
-from jaxdiag._sensitivity.runner import AnyModel, ModelFor, check_mode, run_with_model
-from jaxdiag._sensitivity.sampling import Sampling
+from jaxdiag._sensitivity.models.host import HOST_MODE
+from jaxdiag._sensitivity.models.outputs import split
+from jaxdiag._sensitivity.models.runner import AnyModel, ModelFor, check_mode, run_with_model
+from jaxdiag._sensitivity.points.groups import Groups, members_of
+from jaxdiag._sensitivity.points.inputs import Inputs, Point
+from jaxdiag._sensitivity.points.sampling import Sampling
+from jaxdiag._sensitivity.results.precision import CONSTANT_WITHIN
 from jaxdiag._statistics import moments, norms
 from jaxdiag._statistics.estimate import Estimate, from_moments
 from jaxdiag._statistics.moments import Moments, Samples
 from jaxdiag._tracing.programs import traced
-from jaxdiag._tracing.sharding import AxisName
 from jaxdiag._vectors import trees
 from jaxdiag._vectors.space import Space
 from jaxdiag._vectors.trees import Index, PyTree, Vector

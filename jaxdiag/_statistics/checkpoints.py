@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 
-from jaxdiag._tracing.sharding import AxisName
+from jaxdiag._runtime.sharding import AxisName
 
 _LARGEST_LOG = 40.0
 

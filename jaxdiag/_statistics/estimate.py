@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 
 from jaxdiag import _checks as checks
+from jaxdiag._runtime.sharding import AxisName
 from jaxdiag._serialization import serializable
 from jaxdiag._statistics import checkpoints, moments, summary
 from jaxdiag._statistics.intervals import PROVEN, Law, around, half_widths, warn_if_simultaneous
 from jaxdiag._statistics.moments import Moments
-from jaxdiag._tracing.sharding import AxisName
 from jaxdiag._vectors.space import Space
-from jaxdiag._vectors.trees import Index, PyTree, Scalar, Vector, scaled
+from jaxdiag._vectors.trees import Index, PyTree, Scalar, Vector, is_concrete, scaled
 
 
 def static() -> Any:
@@ -115,7 +115,18 @@ class Estimate:
         )
 
     def __repr__(self) -> str:
-        return summary.render(self)
+        readable = all(getattr(x, "is_fully_addressable", True) for x in jax.tree.leaves(self))
+        if not (readable and is_concrete(self) and getattr(self._count, "shape", None) == ()):
+            shapes = jax.tree.map(lambda x: getattr(x, "shape", x), self.value)
+            return f"Estimate(by {self._source}, with values of shape {shapes})"
+        return summary.render(
+            self.value,
+            self.stderr,
+            source=self._source,
+            law=self._law,
+            num_probes=int(self.num_probes),
+            converged=self.converged is None or bool(self.converged),
+        )
 
     @property
     def _is_sum(self) -> bool:

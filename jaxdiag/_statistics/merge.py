@@ -9,9 +9,9 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxdiag import _checks as checks
+from jaxdiag._runtime.sharding import AxisName, device_index, num_devices, numbered, varying_axes
 from jaxdiag._statistics.estimate import Estimate
 from jaxdiag._statistics.weighted import Kind, weighted_mean
-from jaxdiag._tracing.sharding import AxisName, device_index, num_devices, numbered, varying_axes
 from jaxdiag._vectors.trees import PyTree, Scalar
 
 

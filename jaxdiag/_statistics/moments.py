@@ -19,9 +19,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxdiag._runtime.sharding import AxisName
 from jaxdiag._statistics import norms
 from jaxdiag._statistics.norms import batch_norm, batch_sum, hypot, root
-from jaxdiag._tracing.sharding import AxisName
 from jaxdiag._vectors.trees import Vector, real_dtype, scaled, widen
 
 

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 
-from jaxdiag._tracing.sharding import AxisName, varying_like
+from jaxdiag._runtime.sharding import AxisName, varying_like
 from jaxdiag._vectors import trees
 from jaxdiag._vectors.trees import Vector
 

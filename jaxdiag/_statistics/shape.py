@@ -10,8 +10,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxdiag._runtime.sharding import AxisName
 from jaxdiag._statistics import norms
-from jaxdiag._tracing.sharding import AxisName
 
 
 class Shape(NamedTuple):

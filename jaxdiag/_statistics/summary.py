@@ -1,15 +1,14 @@
 """An `Estimate` as a short table."""
 
-import textwrap
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
+from jaxdiag._statistics.intervals import PROVEN, Law
+from jaxdiag._statistics.table import left_out, paragraphs, table
 from jaxdiag._vectors import trees
-
-if TYPE_CHECKING:
-    from jaxdiag._statistics.estimate import Estimate
+from jaxdiag._vectors.trees import PyTree
 
 _MAX_ROWS = 48
 _MAX_ENTRIES = 10  # One array of up to this size is shown entry by entry.
@@ -61,20 +60,17 @@ class _Row(NamedTuple):
         return bool(abs(self.value) < self.stderr < np.inf)
 
 
-def render(estimate: "Estimate") -> str:
-    readable = all(getattr(x, "is_fully_addressable", True) for x in jax.tree.leaves(estimate))
-    if not (
-        readable and trees.is_concrete(estimate) and getattr(estimate._count, "shape", None) == ()
-    ):
-        shapes = jax.tree.map(lambda x: getattr(x, "shape", x), estimate.value)
-        return f"Estimate(by {estimate._source}, with values of shape {shapes})"
-    rows = _rows(estimate)
-    return "\n".join([_heading(estimate), *_table(rows), *_remarks(estimate, rows)])
+def render(
+    value: PyTree, stderr: PyTree, *, source: str, law: Law, num_probes: int, converged: bool
+) -> str:
+    rows = _rows(value, stderr)
+    remarks = _remarks(rows, source, law) + ([] if converged else ["It did not converge."])
+    return "\n".join([_heading(source, law, num_probes), *_table(rows), *paragraphs(remarks)])
 
 
-def _rows(estimate: "Estimate") -> list[_Row]:
-    leaves = jax.tree.leaves_with_path(estimate.value)
-    errors = jax.tree.leaves(estimate.stderr)
+def _rows(values: PyTree, stderrs: PyTree) -> list[_Row]:
+    leaves = jax.tree.leaves_with_path(values)
+    errors = jax.tree.leaves(stderrs)
     names = [trees.leaf_name(path, "value") for path, _ in leaves]
     if len(leaves) == 1 and 1 < np.size(errors[0]) <= _MAX_ENTRIES:
         value, stderr = np.asarray(leaves[0][1]), np.asarray(errors[0])
@@ -87,15 +83,10 @@ def _rows(estimate: "Estimate") -> list[_Row]:
     ]
 
 
-def _heading(estimate: "Estimate") -> str:
-    count = int(estimate.num_probes)
-    unit = "sample" if estimate._source.startswith("total_indices") else "probe"
-    interval = "proven" if estimate.proven else "approximate"
-    if estimate._law == "biased":
-        interval = "unbounded"
-    return (
-        f"Estimate by {estimate._source}: {count:,} {unit}{'s' * (count != 1)}, interval {interval}"
-    )
+def _heading(source: str, law: Law, count: int) -> str:
+    unit = "sample" if source.startswith("total_indices") else "probe"
+    interval = "unbounded" if law == "biased" else "proven" if law in PROVEN else "approximate"
+    return f"Estimate by {source}: {count:,} {unit}{'s' * (count != 1)}, interval {interval}"
 
 
 def _table(rows: list[_Row]) -> list[str]:
@@ -110,33 +101,25 @@ def _table(rows: list[_Row]) -> list[str]:
             ratio = np.divide(stderr, abs(value)) if stderr != 0 else 0.0
         size = "×".join(str(n) for n in shape)
         cells.append((name, size, f"{value:.4g}", f"{stderr:.2g}", f"{ratio:.2g}"))
-    widths = [max(len(cell) for cell in column) for column in zip(*cells, strict=True)]
-    lines = [
-        "  ".join(f"{cell:{side}{n}}" for cell, side, n in zip(row, "<<>>>", widths, strict=True))
-        for row in cells
-    ]
-    left_out = len(rows) - _MAX_ROWS
-    return lines + [f"… and {left_out:,} more leaves"] * (left_out > 0)
+    return table(cells, "<<>>>") + left_out(len(rows), _MAX_ROWS, "leaves")
 
 
-def _remarks(estimate: "Estimate", rows: list[_Row]) -> list[str]:
+def _remarks(rows: list[_Row], source: str, law: Law) -> list[str]:
     remarks = []
     noisy = sum(row.is_noise for row in rows)
     if noisy:
         where = f" in {noisy} of {len(rows)} rows" if len(rows) > 1 else ""
-        better = next(text for start, text in _BETTER.items() if estimate._source.startswith(start))
+        better = next(text for start, text in _BETTER.items() if source.startswith(start))
         remarks.append(f"The error exceeds the values{where}, so those are mostly noise. {better}")
     if any(np.isinf(row.stderr) for row in rows):
         remarks.append(
             "The error is unknown. It takes at least two probes, or sweeps of a colouring."
         )
     if any(np.isnan(row.value) for row in rows):
-        cause = _NOT_CONVEX if estimate._source.startswith("gauss_newton") else ""
+        cause = _NOT_CONVEX if source.startswith("gauss_newton") else ""
         remarks.append(f"Some values are NaN.{cause}")
-    if estimate._law == "biased":
+    if law == "biased":
         remarks.append(
             "The method's bias is not in `stderr`. `spot_check` measures the true error."
         )
-    if estimate.converged is not None and not estimate.converged:
-        remarks.append("It did not converge.")
-    return [textwrap.fill(remark, 100) for remark in remarks]
+    return remarks

@@ -15,11 +15,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxdiag._runtime.sharding import AxisName
 from jaxdiag._statistics import moments, norms
 from jaxdiag._statistics.estimate import Approximated, Estimate
 from jaxdiag._statistics.intervals import Law
 from jaxdiag._statistics.moments import Moments
-from jaxdiag._tracing.sharding import AxisName
 from jaxdiag._vectors.trees import PyTree, Vector, scaled
 
 _LABEL = " (weighted)"

@@ -1,1 +1,1 @@
-"""Reading and rewriting JAX's programs, and steering the compiler and the devices."""
+"""Reading and rewriting JAX's programs. It knows control flow, and no other primitive."""

@@ -1,17 +1,21 @@
-"""Tracing a function once, and reading the program that results."""
+"""Tracing a function once, and walking through the program that results."""
 
 import dataclasses
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, Generic, TypeVar
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Generic, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax.extend import core
 
-from jaxdiag._tracing import primitives
-from jaxdiag._tracing.primitives import Trait
+from jaxdiag._tracing import compat
 
 Result = TypeVar("Result")
+Value = TypeVar("Value")
+
+Atom: TypeAlias = core.Var | core.Literal
+Operands: TypeAlias = list[Any]
+"""What an equation takes or gives: arrays, and the Python numbers that stand for literals."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -36,30 +40,37 @@ def traced(function: Callable[..., Result], *examples: Any) -> Traced[Result]:
     return Traced(*trace(*examples))
 
 
-def closed(program: core.Jaxpr | core.ClosedJaxpr) -> core.ClosedJaxpr:
-    return program if isinstance(program, core.ClosedJaxpr) else core.ClosedJaxpr(program, [])
+def interpret(
+    program: core.ClosedJaxpr,
+    inputs: Sequence[Value],
+    apply: Callable[[core.JaxprEqn, list[Value]], Sequence[Value]],
+    constant: Callable[[Atom, Any], Value] = lambda atom, value: value,
+) -> list[Value]:
+    """Runs a program on values of any kind, such as arrays, or facts about arrays.
+
+    `apply` gives an equation's results from its operands, and `constant` stands in for a constant.
+    """
+    jaxpr = program.jaxpr
+    values = dict(zip(jaxpr.invars, inputs, strict=True))
+    for var, value in zip(jaxpr.constvars, program.consts, strict=True):
+        values[var] = constant(var, value)
+
+    def read(atom: Atom) -> Value:
+        return constant(atom, atom.val) if isinstance(atom, core.Literal) else values[atom]
+
+    for eqn in jaxpr.eqns:
+        results = apply(eqn, [read(atom) for atom in eqn.invars])
+        values.update(zip(eqn.outvars, results, strict=True))
+    return [read(atom) for atom in jaxpr.outvars]
 
 
-def parameters(eqn: core.JaxprEqn) -> Mapping[str, Any]:
-    """The equation's parameters, which JAX's upgrade flags put one level further down."""
-    return eqn.params["_prim"].params if "_prim" in eqn.params else eqn.params
-
-
-def _programs_in(value: object) -> Iterator[core.ClosedJaxpr]:
-    if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
-        yield closed(value)
-    elif isinstance(value, jax.stages.Traced):
-        yield value.jaxpr
-    elif isinstance(value, tuple | list):
-        for item in value:
-            yield from _programs_in(item)
-    elif hasattr(value, "in_avals_flat"):  # One upgraded primitive, wrapped in another.
-        yield from _programs_in(list(value.params.values()))  # type: ignore[attr-defined]
+def shape_of(atom: Atom) -> tuple[int, ...]:
+    return getattr(atom.aval, "shape", ())
 
 
 def bodies(eqn: core.JaxprEqn) -> list[core.ClosedJaxpr]:
     """The programs directly inside an equation."""
-    return list(_programs_in(list(parameters(eqn).values())))
+    return list(compat.programs_in(list(compat.parameters(eqn).values())))
 
 
 def equations(program: core.ClosedJaxpr) -> Iterator[core.JaxprEqn]:
@@ -73,62 +84,3 @@ def within(eqn: core.JaxprEqn) -> Iterator[core.JaxprEqn]:
     yield eqn
     for body in bodies(eqn):
         yield from equations(body)
-
-
-def contains(program: core.ClosedJaxpr, trait: Trait) -> bool:
-    return any(primitives.has(eqn, trait) for eqn in equations(program))
-
-
-def writes_to_ref(program: core.ClosedJaxpr) -> bool:
-    """Whether a value may pass through a `Ref`. A kernel's own, as in Pallas, do not count."""
-    return any(
-        primitives.has(eqn, Trait.WRITES) or any(writes_to_ref(body) for body in bodies(eqn))
-        for eqn in program.jaxpr.eqns
-        if eqn.effects
-    )
-
-
-def bind(eqn: core.JaxprEqn, operands: Sequence[Any], **changes: Any) -> list[Any]:
-    """Applies an equation's primitive to new operands, with `changes` to its parameters."""
-    params = eqn.primitive.get_bind_params(eqn.params | changes)
-    with eqn.ctx.manager:
-        result = eqn.primitive.bind(*operands, **params)
-    return list(result) if eqn.primitive.multiple_results else [result]
-
-
-def bind_unsharded(eqn: core.JaxprEqn, operands: Sequence[Any]) -> list[Any]:
-    """`bind`, for operands whose sharding is left to the compiler, and whose type is kept."""
-    unset = dict.fromkeys(eqn.params.keys() & {"sharding", "out_sharding", "out_dtype"})
-    result = eqn.primitive.bind(*operands, **eqn.primitive.get_bind_params(eqn.params | unset))
-    return list(result) if eqn.primitive.multiple_results else [result]
-
-
-def at_full_precision(eqn: core.JaxprEqn, dtype: Any) -> dict[str, Any]:
-    """The changes to its parameters with which an equation computes in `dtype`, throughout."""
-    highest = jax.lax.Precision.HIGHEST
-    wanted = {"precision": (highest, highest), "preferred_element_type": dtype, "out_dtype": None}
-    return {name: value for name, value in wanted.items() if name in eqn.params}
-
-
-def switch(eqn: core.JaxprEqn, index: Any, branches: Sequence[Callable[[], Result]]) -> Result:
-    """A `cond` with new branches. If it chooses by platform, the others are still not compiled."""
-    platforms = eqn.params.get("branches_platforms")
-    if platforms is None:
-        return jax.lax.switch(index, branches)
-    pairs = zip(platforms, branches, strict=True)
-    return jax.lax.platform_dependent(
-        **{name: branch for names, branch in pairs for name in names or ["default"]}
-    )
-
-
-def scan_options(eqn: core.JaxprEqn) -> dict[str, Any]:
-    """The keyword arguments of `jax.lax.scan` that a scan was made with."""
-    return {name: eqn.params[name] for name in ("length", "reverse", "unroll")}
-
-
-def scan_counts(eqn: core.JaxprEqn) -> tuple[int, int]:
-    """How many of a scan's operands are constants, and how many after those are carried."""
-    if "num_consts" in eqn.params:
-        return eqn.params["num_consts"], eqn.params["num_carry"]
-    constants, carried, _ = eqn.params["ft_in"].unpack()
-    return len(constants), len(carried)

@@ -3,9 +3,10 @@
 import jax
 from jax.extend import core
 
-from jaxdiag._tracing import primitives, programs
-from jaxdiag._tracing.primitives import Trait
-from jaxdiag._tracing.sharding import AxisName, varying_axes
+from jaxdiag._operations import rule_of
+from jaxdiag._operations.effects import Collective
+from jaxdiag._runtime.sharding import AxisName, varying_axes
+from jaxdiag._tracing import compat, programs
 from jaxdiag._vectors.space import Space
 
 
@@ -19,8 +20,8 @@ def collective_axes(program: core.ClosedJaxpr) -> set[AxisName]:
     """The named axes over which the program exchanges data."""
     axes: set[AxisName] = set()
     for eqn in programs.equations(program):
-        if primitives.has(eqn, Trait.COLLECTIVE):
-            axes |= _named(eqn.params.get("axes", eqn.params.get("axis_name")))
+        if isinstance(rule := rule_of(eqn), Collective):
+            axes |= _named(rule.axis_names(eqn))
     return axes
 
 
@@ -36,7 +37,7 @@ def check_whole(
         return
     differing = varying_axes([[space.leaves[i] for i in space.active], key]) | _named(axis_name)
     for aval in program.out_avals:
-        differing |= aval.manual_axis_type.varying
+        differing |= compat.varying_mesh_axes(aval)
     if axes := collective_axes(program) & differing & manual:
         axis = min(repr(axis) for axis in axes)
         raise ValueError(

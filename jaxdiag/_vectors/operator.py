@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdiag import _checks as checks
-from jaxdiag._tracing.homogeneity import is_plainly_nonlinear
+from jaxdiag._dataflow.homogeneity import is_plainly_nonlinear
+from jaxdiag._runtime.sharding import AxisName, device_index, varying_like
 from jaxdiag._tracing.programs import traced
-from jaxdiag._tracing.sharding import AxisName, device_index, varying_like
 from jaxdiag._vectors.collectives import check_whole
 from jaxdiag._vectors.settings import without_settings
 from jaxdiag._vectors.space import Space

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxdiag import _checks as checks
-from jaxdiag._tracing.derivatives import REFUSALS
+from jaxdiag._runtime.modes import REFUSALS
 from jaxdiag._tracing.programs import traced
 from jaxdiag._vectors import trees
 from jaxdiag._vectors.operator import tracing

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdiag import _checks as checks
-from jaxdiag._tracing.sharding import anchored, numbered, varying_axes, varying_like
+from jaxdiag._runtime.sharding import anchored, numbered, varying_axes, varying_like
 from jaxdiag._vectors.trees import PyTree, Vector, check_leaves, is_inexact, offsets
 
 

@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeAlias
 
 import jax
@@ -14,6 +14,9 @@ from jax.typing import ArrayLike, DTypeLike
 PyTree: TypeAlias = Any
 Vector: TypeAlias = list[jax.Array]
 """The floating-point leaves of a pytree, in order."""
+
+VectorMap: TypeAlias = Callable[[Vector], Vector]
+ArrayMap: TypeAlias = Callable[[jax.Array], jax.Array]
 
 Scalar: TypeAlias = float | jax.Array
 """A Python number, or a scalar array that may be traced."""

@@ -12,7 +12,7 @@ import optax
 from jaxdiag import _checks as checks
 from jaxdiag._methods.base import Method
 from jaxdiag._methods.rademacher import Rademacher
-from jaxdiag._tracing.sharding import AxisName
+from jaxdiag._runtime.sharding import AxisName
 from jaxdiag._vectors import trees
 from jaxdiag._vectors.trees import PyTree, Scalar, Vector
 from jaxdiag.optim import _curvature as curvature
@@ -144,7 +144,7 @@ def scale_by_adahessian(
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-def _decay(name: str, value: Any) -> Scalar:
+def _decay(name: str, value: Any) -> Any:
     """`optax.inject_hyperparams` casts it to the parameters' type, and 0.999 is 1 in bfloat16."""
     if trees.is_inexact(value) and jnp.finfo(jnp.result_type(value)).bits < 32:
         rounds_to_one = 1 - float(jnp.finfo(value.dtype).epsneg) / 4  # The middle of those that do.

@@ -10,20 +10,20 @@ import jax.numpy as jnp
 from jaxdiag import _checks as checks
 from jaxdiag import _serialization as serialization
 from jaxdiag._curvature.hessian import estimate_diagonal
-from jaxdiag._curvature.modes import hessian_operator
+from jaxdiag._curvature.hessian_products import hessian_operator
 from jaxdiag._curvature.objective import Objective, parameter_space
 from jaxdiag._curvature.propagation.method import Propagating
 from jaxdiag._methods.base import Method, Probing, Request, check_method
-from jaxdiag._sampling.average import Average
-from jaxdiag._sampling.schedule import Schedule
-from jaxdiag._tracing.compiled import compiled
-from jaxdiag._tracing.sharding import (
+from jaxdiag._runtime.compiled import compiled
+from jaxdiag._runtime.sharding import (
     AxisName,
     device_index,
     num_devices,
     varying_axes,
     varying_like,
 )
+from jaxdiag._sampling.average import Average
+from jaxdiag._sampling.schedule import Schedule
 from jaxdiag._vectors.collectives import collective_axes
 from jaxdiag._vectors.space import Space
 from jaxdiag._vectors.trees import Index, PyTree, Vector

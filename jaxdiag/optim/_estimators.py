@@ -13,7 +13,7 @@ from jaxdiag._curvature.gauss_newton import gauss_newton_diagonal
 from jaxdiag._curvature.losses.output_loss import output_loss
 from jaxdiag._methods.base import Method
 from jaxdiag._methods.rademacher import Rademacher
-from jaxdiag._tracing.sharding import AxisName, num_devices
+from jaxdiag._runtime.sharding import AxisName, num_devices
 from jaxdiag._vectors.space import Space
 from jaxdiag._vectors.trees import PyTree, Vector
 from jaxdiag.optim import _curvature as curvature

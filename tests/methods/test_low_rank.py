@@ -5,7 +5,7 @@ import pytest
 
 import jaxdiag as jd
 from jaxdiag._methods.low_rank import nystrom
-from jaxdiag._methods.low_rank.rows import Rows
+from jaxdiag._methods.low_rank.stack import Stack
 from tests.helpers import (
     KEY,
     assert_close,
@@ -61,10 +61,10 @@ def test_each_nystrom_approximation_leaves_its_probe_out(field, x64):
     A = spectrum((-0.6) ** np.arange(20)) + 0.01 * normal(20, 20, field=field)
     probes = probes_of(20, 6).astype(field)
     Y = A @ probes.T
-    fit = jax.jit(nystrom.fit)(Rows([probes]), Rows([Y.T]))
+    fit = jax.jit(nystrom.fit)(Stack([probes]), Stack([Y.T]))
     H = (probes @ Y + (probes @ Y).conj().T) / 2
     shift = 1 / complex(*np.real(fit.gains[:, 0])) - np.linalg.eigvalsh(H)[0]
-    parts = [part.leaves[0] for part in fit.split(Rows([probes]), Rows([Y.T]))]
+    parts = [part.leaves[0] for part in fit.split(Stack([probes]), Stack([Y.T]))]
     for i, (fitted, probed) in enumerate(zip(*parts, strict=True)):
         others = np.delete(np.arange(6), i)
         K = np.linalg.inv(H[np.ix_(others, others)] + shift * np.eye(5))

@@ -7,8 +7,8 @@ import scipy.special
 from scipy import stats
 
 import jaxdiag as jd
-from jaxdiag._sensitivity import sampling
-from jaxdiag._sensitivity.tabulated import from_scipy
+from jaxdiag._sensitivity.distributions.tabulated import from_scipy
+from jaxdiag._sensitivity.points import sampling
 from tests.helpers import KEY, assert_close, flat, slow, sweep
 
 PAIRS = [

@@ -7,32 +7,30 @@ of those sums, however many classes there are.
 
 import collections
 import dataclasses
-import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 
+from jaxdiag._curvature.hessian_products import hessian_operator
 from jaxdiag._curvature.losses import roots
-from jaxdiag._curvature.modes import Product, hessian_operator
 from jaxdiag._curvature.objective import Objective
-from jaxdiag._curvature.per_example import flows
-from jaxdiag._tracing.buffers import zeros_of
-from jaxdiag._tracing.graph import Graph, Op
+from jaxdiag._curvature.structure import Structure
+from jaxdiag._dataflow.graph import Graph, Op
+from jaxdiag._operations.lookup import DynamicSlice
+from jaxdiag._operations.shape import Identity, Join, Move
 from jaxdiag._vectors import trees
 from jaxdiag._vectors.space import Space
-from jaxdiag._vectors.trees import Vector
+from jaxdiag._vectors.trees import ArrayMap, Vector, VectorMap
 
 Loss = Callable[[Vector], jax.Array]
 
 _SMALL_ROW = 16  # Up to this length, a dense root costs no more.
 _MAX_DENSE = 4096
 _MAX_RANK = 32
-_SELECTIONS = ("dynamic_slice", "reshape", "slice", "squeeze", "transpose")
 
 
-def hessian_at(loss: Loss, point: Vector) -> Product:
+def hessian_at(loss: Loss, point: Vector) -> VectorMap:
     return hessian_operator(Objective.of(loss, Space.of(point, "output"), "loss"), "auto").apply
 
 
@@ -51,7 +49,7 @@ def root(loss: Loss, point: Vector, signs: Vector) -> Vector:
     return put_back(found)[0]
 
 
-def _split_at_selection(loss: Loss, point: Vector) -> tuple[Product, Loss]:
+def _split_at_selection(loss: Loss, point: Vector) -> tuple[VectorMap, Loss]:
     """`loss` as `rest(select(outputs))`. A slice such as `logits[:-1]` would hide the structure."""
     graph = Graph.trace(loss, point)
     varying = graph.downstream(graph.inputs)
@@ -59,7 +57,7 @@ def _split_at_selection(loss: Loss, point: Vector) -> tuple[Product, Loss]:
     ends = list(graph.inputs)
     first = []
     for op in graph.ops:
-        selects = op.name in _SELECTIONS and varying.isdisjoint(op.inputs[1:])
+        selects = _selects(graph, op) and varying.isdisjoint(op.inputs[1:])
         if selects and op.inputs[0] in ends and readers[op.inputs[0]] == 1:
             ends[ends.index(op.inputs[0])] = op.outputs[0]
             first.append(op)
@@ -79,18 +77,20 @@ def _split_at_selection(loss: Loss, point: Vector) -> tuple[Product, Loss]:
     return select, rest
 
 
-def _groups(product: Product, point: Vector) -> list[slice]:
+def _selects(graph: Graph, op: Op) -> bool:
+    """Whether its one result holds some of its first operand's entries, each at most once."""
+    moves = op.is_a(Move, DynamicSlice) and not op.is_a(Identity, Join) and len(op.outputs) == 1
+    return moves and graph.size(op.outputs[0]) <= graph.size(op.inputs[0])
+
+
+def _groups(product: VectorMap, point: Vector) -> list[slice]:
     """Each output alone, unless the Hessian couples two of them."""
-    if len(point) > 1:
-        graph = Graph.trace(product, point)
-        for value, own in zip(graph.inputs, graph.outputs, strict=True):
-            reached = graph.downstream([value])
-            if sum(v in reached for v in graph.outputs) > (own in reached):
-                return [slice(0, len(point))]
+    if len(point) > 1 and Structure(Graph.trace(product, point)).couples_leaves:
+        return [slice(0, len(point))]
     return [slice(i, i + 1) for i in range(len(point))]
 
 
-def _restricted(product: Product, point: Vector, group: slice) -> Product:
+def _restricted(product: VectorMap, point: Vector, group: slice) -> VectorMap:
     def apply(part: Vector) -> Vector:
         vector = [jnp.zeros_like(x) for x in point]
         vector[group] = [zeros + x for zeros, x in zip(vector[group], part, strict=True)]
@@ -100,21 +100,11 @@ def _restricted(product: Product, point: Vector, group: slice) -> Product:
 
 
 @dataclasses.dataclass(frozen=True)
-class _Rows:
+class _RowLayout:
     """Outputs as one array, such that the Hessian couples entries only along its last axis."""
 
     shapes: list[tuple[int, ...]]
     axes: tuple[int, ...]  # The coupled axes of a single output. Several outputs make one row.
-
-    @classmethod
-    def of(cls, product: Graph) -> "_Rows":
-        shapes = [product.shape(v) for v in product.inputs]
-        value, shape = product.inputs[0], shapes[0]
-        own = {value: flows.independent(value, shape)}
-        flows.add(own, value, flows.pushed(product, own).get(product.outputs[0], own[value]))
-        return cls(
-            shapes, tuple(a for a, split in enumerate(own[value]) if split.pieces < shape[a])
-        )
 
     def join(self, leaves: Vector) -> jax.Array:
         if len(leaves) > 1:
@@ -128,23 +118,25 @@ class _Rows:
         moved = rows.reshape(*rows.shape[:-1], *(self.shapes[0][axis] for axis in self.axes))
         return [jnp.moveaxis(moved, range(-len(self.axes), 0), self.axes)]
 
-    def by_rows(self, product: Product) -> roots.Product:
+    def by_rows(self, product: VectorMap) -> ArrayMap:
         return lambda rows: self.join(product(self.split(rows)))
 
 
-def _root_of_group(here: Product, typical: Product, point: Vector, signs: Vector) -> Vector:
-    graph = Graph.trace(here, point)
-    if flows.is_diagonal(graph, graph.inputs):
-        ones = [jnp.ones_like(x) for x in point]
+def _root_of_group(here: VectorMap, typical: VectorMap, point: Vector, signs: Vector) -> Vector:
+    structure = Structure(Graph.trace(here, point))
+    ones = [jnp.ones_like(x) for x in point]
+    if structure.is_diagonal:
         leaves = zip(here(ones), typical(ones), signs, strict=True)
         return [roots.roots(curvatures, usual) * z for curvatures, usual, z in leaves]
-    rows = _Rows.of(graph)
+    rows = _RowLayout([x.shape for x in point], structure.coupled_axes())
     z = rows.join(signs)
     length = z.shape[-1]
-    rank = _rank_beside_diagonal(graph, z.size // length)
+    rank = structure.rank_beside_diagonal(z.size // length)
     if length > _SMALL_ROW and rank <= min(_MAX_RANK, length // 4):
-        usual = rows.join(_diagonal_part(Graph.trace(typical, point), point))
-        diagonal = rows.join(_diagonal_part(graph, point))
+        usual, diagonal = (
+            rows.join(each.product(each.fixed_values([]), ones, without_sums=True))
+            for each in (Structure(Graph.trace(typical, point)), structure)
+        )
         return rows.split(roots.low_rank_root(rows.by_rows(here), diagonal, usual, int(rank), z))
     if length > _MAX_DENSE:
         raise ValueError(
@@ -153,38 +145,3 @@ def _root_of_group(here: Product, typical: Product, point: Vector, signs: Vector
             "`fisher_diagonal`, or `diagonal(gauss_newton_matvec(...), ...)`."
         )
     return rows.split(roots.dense_root(rows.by_rows(here), rows.by_rows(typical), z))
-
-
-def _sums(product: Graph) -> list[Op]:
-    """The operations at which the vector first shrinks. All that passes them has low rank."""
-    whole = set(product.inputs)
-    sums = []
-    for op in product.ops:
-        read = [product.size(v) for v in op.inputs if v in whole]
-        if read and sum(product.size(v) for v in op.outputs) < max(read):
-            sums.append(op)
-        elif read:
-            whole.update(op.outputs)
-    return sums
-
-
-def _rank_beside_diagonal(product: Graph, num_rows: int) -> float:
-    """A bound on each row's rank of H − D; infinite if what passes no sum is not diagonal."""
-    sums = _sums(product)
-    direct = dataclasses.replace(product, ops=[op for op in product.ops if op not in sums])
-    if not flows.is_diagonal(direct, product.inputs):
-        return math.inf
-    return math.ceil(sum(product.size(v) for op in sums for v in op.outputs) / num_rows)
-
-
-def _diagonal_part(product: Graph, point: Vector) -> Vector:
-    sums = _sums(product)
-
-    def apply(op: Op, operands: list[Any]) -> list[Any]:
-        return (
-            [zeros_of(product.types[v]) for v in op.outputs] if op in sums else op.apply(operands)
-        )
-
-    ones = {v: jnp.ones_like(x) for v, x in zip(product.inputs, point, strict=True)}
-    values = product.run(product.ops, ones, apply)
-    return [jnp.asarray(values[v]) for v in product.outputs]

@@ -13,13 +13,13 @@ from jaxdiag._vectors.operator import unbatched
 from jaxdiag._vectors.space import Space
 from jaxdiag._vectors.trees import PyTree, Vector
 
-Map = Callable[[Space, PyTree, Vector], Vector]
+CurvatureMap = Callable[[Space, PyTree, Vector], Vector]
 """From the outputs, the target, and a vector shaped like the outputs, to another such vector."""
 
 
 class OutputLoss(NamedTuple):
-    product: Map  # v ↦ Hv
-    root: Map  # ω ↦ Lω, where LLᵀ = H
+    product: CurvatureMap  # v ↦ Hv
+    root: CurvatureMap  # ω ↦ Lω, where LLᵀ = H
     coupled: int | None  # How many last axes of an output L mixes; None if only its program shows.
     check: Callable[[list[targets.Shape], PyTree], None] | None  # That the targets fit the outputs.
 

@@ -6,17 +6,14 @@ which says how negative rounding can make it.
 """
 
 import functools
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 
-from jaxdiag._curvature.propagation.factors import pilots
+from jaxdiag._sampling.probes import pilots
 from jaxdiag._statistics import norms
 from jaxdiag._vectors.linalg import dot, factorized
-from jaxdiag._vectors.trees import Vector
-
-Product = Callable[[jax.Array], jax.Array]
+from jaxdiag._vectors.trees import ArrayMap, Vector
 
 _einsum = functools.partial(jnp.einsum, precision="highest")
 
@@ -56,10 +53,10 @@ def _for_each_row(matrices: jax.Array, typical: jax.Array) -> jax.Array:
     return found.reshape(matrices.shape)
 
 
-def dense_root(product: Product, typical: Product, signs: jax.Array) -> jax.Array:
+def dense_root(product: ArrayMap, typical: ArrayMap, signs: jax.Array) -> jax.Array:
     """H^½·signs, from every column of H."""
 
-    def written_out(product: Product) -> jax.Array:
+    def written_out(product: ArrayMap) -> jax.Array:
         identity = jnp.eye(signs.shape[-1], dtype=signs.dtype)
         return jax.vmap(lambda e: product(jnp.broadcast_to(e, signs.shape)), out_axes=-1)(identity)
 
@@ -69,7 +66,7 @@ def dense_root(product: Product, typical: Product, signs: jax.Array) -> jax.Arra
 
 
 def low_rank_root(
-    product: Product, diagonal: jax.Array, typical: jax.Array, rank: int, signs: jax.Array
+    product: ArrayMap, diagonal: jax.Array, typical: jax.Array, rank: int, signs: jax.Array
 ) -> jax.Array:
     """L·signs for H = D + E, where E has at most this rank. It takes O(rank²) passes over a row.
 

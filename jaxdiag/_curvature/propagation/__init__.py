@@ -2,7 +2,7 @@
 
 | File | Job |
 |---|---|
-| `reach` | Which parameters each value depends on |
+| `dependence` | Which parameters each value depends on |
 | `blocks` | Divides the operations into blocks. The choice sets only the variance |
 | `curvature` | Each block's own curvature Mᵦ, by autodiff, and its structure |
 | `factors` | Random u and w with E[u·wᵀ] = Mᵦ, and little variance |

@@ -16,20 +16,22 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 
-from jaxdiag._curvature.per_example import flows
-from jaxdiag._curvature.per_example.axes import aligned_axes
-from jaxdiag._curvature.per_example.flows import Flow
-from jaxdiag._curvature.per_example.plan import Source, Use, use_of
-from jaxdiag._curvature.per_example.signals import Diagonal, Signal, side_product
-from jaxdiag._curvature.per_example.squares import squared_pull_back
-from jaxdiag._curvature.per_example.sweep import Scope
-from jaxdiag._curvature.per_example.terms import sum_of_products, term_of
-from jaxdiag._curvature.per_example.weights import Weights
+from jaxdiag._backprop.backward import Source
+from jaxdiag._backprop.cotangents import Cotangents, Diagonal, side_product
+from jaxdiag._backprop.layers import Layer
+from jaxdiag._backprop.microbatches import LazyGradient, sum_of_products
+from jaxdiag._backprop.squares import squared_pull_back
+from jaxdiag._backprop.state import State
+from jaxdiag._backprop.weights import Weights
 from jaxdiag._curvature.propagation.curvature import Curvature
 from jaxdiag._curvature.propagation.factors import inverse
+from jaxdiag._dataflow import independence
+from jaxdiag._dataflow.graph import Graph, Op
+from jaxdiag._dataflow.independence import Independence
+from jaxdiag._operations.dot import Contraction, Dot
+from jaxdiag._operations.entrywise import Entrywise
+from jaxdiag._operations.shape import Move
 from jaxdiag._statistics import norms
-from jaxdiag._tracing.graph import Graph, Op
-from jaxdiag._tracing.primitives import Trait
 from jaxdiag._vectors import trees
 from jaxdiag._vectors.trees import Vector
 
@@ -44,46 +46,46 @@ class _Parts:
 
 def _is_simple_step(op: Op) -> bool:
     """A move, a mask, a sum or a scaling."""
-    arithmetic = op.has(Trait.LINEAR | Trait.PRODUCT) or op.name == "div"
-    return op.has(Trait.MOVES) or (op.has(Trait.ENTRYWISE) and arithmetic)
+    return op.is_a(Move) or (op.is_a(Entrywise) and op.rule.is_linear_in(0))
 
 
 @dataclasses.dataclass(frozen=True)
-class _Trail:
+class _Path:
     """The entrywise steps and moves that lead to a value from the last products before it."""
 
     steps: list[Op]  # Last first, as are the products.
     products: list[Op]
-    flows: dict[int, Flow]
+    independence: dict[int, Independence]
 
     @classmethod
-    def to(cls, value: int, flow: Flow, graph: Graph, weights: Weights) -> "_Trail":
-        trail = cls([], [], {value: flow})
+    def to(cls, value: int, known: Independence, graph: Graph, weights: Weights) -> "_Path":
+        path = cls([], [], {value: known})
         for op in reversed(graph.ops):
-            arriving = [trail.flows[v] for v in op.outputs if v in trail.flows]
+            arriving = [path.independence[v] for v in op.outputs if v in path.independence]
             if not arriving:
                 continue
-            if op.has(Trait.CONTRACTS):
-                trail.products.append(op)
+            if op.is_a(Contraction):
+                path.products.append(op)
             elif _is_simple_step(op):
-                trail.steps.append(op)
+                path.steps.append(op)
                 for position, v in enumerate(op.inputs):
-                    for each in arriving if v in weights.active and v not in weights else ():
-                        flows.add(trail.flows, v, flows.to_operand(graph, op, position, each) or ())
-        return trail
+                    for each in arriving if weights.is_activation(v) else ():
+                        pulled = independence.to_operand(op, position, each)
+                        independence.add(path.independence, v, pulled or ())
+        return path
 
-    def pull_back(self, scope: Scope, value: int, parts: _Parts) -> dict[int, _Parts]:
+    def pull_back(self, state: State, value: int, parts: _Parts) -> dict[int, _Parts]:
         found = {value: parts}
         for op in self.steps:
-            operands = [scope.tape.values[v] for v in op.inputs]
-            derivative = scope.tape.derivatives[op]
+            operands = state.operands(op)
+            derivative = state.tape.derivatives[op]
             for number, result in enumerate(op.outputs):
                 if result not in found:
                     continue
                 pairs = [
-                    found[v].pair.astype(scope.tape.values[v].dtype)
+                    found[v].pair.astype(state.tape.values[v].dtype)
                     if v == result
-                    else jnp.stack([jnp.zeros_like(scope.tape.values[v])] * 2)
+                    else jnp.stack([jnp.zeros_like(state.tape.values[v])] * 2)
                     for v in derivative.results
                 ]
                 pulled = jax.vmap(derivative.pull_back)(pairs)[0]
@@ -103,7 +105,7 @@ class _Trail:
 class Scores:
     """A product of queries and keys that leads to a block like softmax."""
 
-    trail: _Trail
+    path: _Path
     product: Op
     key_axis: int  # Of the product's result.
     key_position: int  # Among its operands.
@@ -113,17 +115,19 @@ class Scores:
         if not curvature.works_by_rows:
             return None
         graph = curvature.block.graph
-        trail = _Trail.to(curvature.group[0], curvature.flows[0], graph, weights)
-        if [op.name for op in trail.products] != ["dot_general"]:
+        path = _Path.to(curvature.group[0], curvature.structure.independence[0], graph, weights)
+        if len(path.products) != 1 or not path.products[0].is_a(Dot):
             return None
-        (product,) = trail.products
-        if not all(v in weights.active and v not in weights for v in product.inputs):
+        (product,) = path.products
+        if not all(weights.is_activation(v) for v in product.inputs):
             return None
-        lengths = zip(trail.flows[product.outputs[0]], graph.shape(product.outputs[0]), strict=True)
-        mixed = [axis for axis, (split, length) in enumerate(lengths) if split.pieces < length]
-        aligned = [(aligned_axes(graph, product, i) or {}).values() for i in (0, 1)]
+        lengths = zip(
+            path.independence[product.outputs[0]], graph.shape(product.outputs[0]), strict=True
+        )
+        mixed = [axis for axis, (parts, length) in enumerate(lengths) if parts.count < length]
+        aligned = [(product.aligned_axes(i) or {}).values() for i in (0, 1)]
         owners = [i for i in (0, 1) for axis in mixed if axis in aligned[i]]
-        return cls(trail, product, mixed[0], owners[0]) if len(mixed) == len(owners) == 1 else None
+        return cls(path, product, mixed[0], owners[0]) if len(mixed) == len(owners) == 1 else None
 
     @property
     def keys(self) -> int:
@@ -137,38 +141,40 @@ class Attention(Source):
         graph = curvature.block.graph
         self._curvature = curvature
         self._scores = scores
-        aligned = aligned_axes(graph, scores.product, scores.key_position) or {}
+        aligned = scores.product.aligned_axes(scores.key_position) or {}
         shape = graph.shape(scores.keys)
         rows = [axis for axis in range(len(shape)) if aligned.get(axis) != scores.key_axis]
-        self._to_keys = _Trail.to(scores.keys, flows.independent(self, shape, rows), graph, weights)
-        uses = [
-            use_of(graph, op, position, [self._to_keys.flows[op.outputs[0]]])
+        self._to_keys = _Path.to(
+            scores.keys, independence.of_signs(self, shape, rows), graph, weights
+        )
+        layers = [
+            Layer.of(graph, op, position, [self._to_keys.independence[op.outputs[0]]])
             for op in self._to_keys.steps + self._to_keys.products
             for position, v in enumerate(op.inputs)
-            if v in weights and (op.name, position) != ("div", 1)
+            if v in weights and op.rule.is_linear_in(position)
         ]
-        self._uses = [cut for use in uses if (cut := _by_sequence(use))]
+        self._layers = [split for layer in layers if layer and (split := _by_sequence(layer))]
 
-    def send(self, scope: Scope, signs: Vector) -> None:
+    def send(self, state: State, signs: Vector) -> None:
         op = self._scores.product
-        pulled = self._scores.trail.pull_back(
-            scope, self._curvature.group[0], self._at_softmax(scope)
+        pulled = self._scores.path.pull_back(
+            state, self._curvature.group[0], self._at_softmax(state)
         )
         scores = pulled[op.outputs[0]]
-        operands = [scope.tape.values[v] for v in op.inputs]
+        operands = state.operands(op)
         queries = 1 - self._scores.key_position
-        pair = scores.pair.astype(scope.tape.values[op.outputs[0]].dtype)
-        at_queries = jax.vmap(scope.tape.derivatives[op].pull_back)([pair])[0][queries]
+        pair = scores.pair.astype(state.tape.values[op.outputs[0]].dtype)
+        at_queries = jax.vmap(state.tape.derivatives[op].pull_back)([pair])[0][queries]
         exact = squared_pull_back(op, operands, queries)(scores.diagonal) + side_product(at_queries)
-        scope.send(op.inputs[queries], Signal(diagonal=Diagonal(exact)))
-        self._send_to_key_weights(scope, self._at_keys(operands, scores))
+        state.send(op.inputs[queries], Cotangents(diagonal=Diagonal(exact)))
+        self._send_to_key_weights(state, self._at_keys(operands, scores))
 
-    def _at_softmax(self, scope: Scope) -> _Parts:
+    def _at_softmax(self, state: State) -> _Parts:
         """Reads d and p off M, so that a block which is not quite a softmax gets the nearest fit.
 
         For E = M − diag(d) and the unit vector e = d/‖d‖, −E·e/‖d‖ is p + e·(p·e).
         """
-        product = self._curvature.at(scope)
+        product = self._curvature.at(state)
         (d,) = product.without_sums()
         largest = jnp.abs(d).max(-1, keepdims=True)
         relative = d * inverse(largest)
@@ -187,26 +193,26 @@ class Attention(Source):
         mean = with_squares(weight * p) * inverse(with_squares(weight))
         return _Parts(with_squares(scores.diagonal), jnp.stack([mean, with_squares(d)]))
 
-    def _send_to_key_weights(self, scope: Scope, at_keys: _Parts) -> None:
+    def _send_to_key_weights(self, state: State, at_keys: _Parts) -> None:
         """It goes no further, since without its pair the diagonal would mislead."""
-        found = self._to_keys.pull_back(scope, self._scores.keys, at_keys)
-        for use in self._uses:
-            op = use.op
-            assert op is not None
+        found = self._to_keys.pull_back(state, self._scores.keys, at_keys)
+        for layer in self._layers:
+            op = layer.op
             parts = found[op.outputs[0]]
-            operands = [scope.tape.values[v] for v in op.inputs]
-            pair = parts.pair[:, None].astype(scope.tape.values[op.outputs[0]].dtype)
-            term = term_of(use, operands, pair)
-            (low_rank,) = sum_of_products([term], [lambda x: x], scope.tape.values[use.weight])
-            total = squared_pull_back(op, operands, use.position)(parts.diagonal) + low_rank
-            scope.send(use.weight, Signal(diagonal=Diagonal(total)))
+            operands = state.operands(op)
+            pair = parts.pair[:, None].astype(state.tape.values[op.outputs[0]].dtype)
+            lazy = LazyGradient.of(layer, operands, pair)
+            (low_rank,) = sum_of_products([lazy], state.plan.weights, state.tape.values)
+            total = squared_pull_back(op, operands, layer.position)(parts.diagonal) + low_rank
+            state.send(layer.weight, Cotangents(diagonal=Diagonal(total)))
 
 
-def _by_sequence(use: Use) -> Use | None:
-    """The use, cut into its sequences. None if they do not lie along one axis."""
-    axes = use.cuttable_axes()
-    separate = [axis for axis, split in use.summed.items() if split.pieces > 1]
-    if use.op is None or not axes or len(separate) > 1 or not set(separate) <= set(axes):
+def _by_sequence(layer: Layer) -> Layer | None:
+    """The layer, with each sequence as a microbatch. None if they do not lie along one axis."""
+    axes = layer.splittable_axes()
+    separate = [axis for axis, parts in layer.summed.items() if parts.count > 1]
+    if not axes or len(separate) > 1 or not set(separate) <= set(axes):
         return None
     axis = (separate or axes)[0]
-    return dataclasses.replace(use, axis=axis, pieces=use.summed[axis].pieces, meeting=use.weight)
+    count = layer.summed[axis].count
+    return dataclasses.replace(layer, axis=axis, microbatches=count, shared_ancestor=layer.weight)

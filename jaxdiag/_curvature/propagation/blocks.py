@@ -22,11 +22,16 @@ import dataclasses
 import itertools
 from collections.abc import Iterator
 
-from jaxdiag._curvature.per_example.weights import Weights, overlap
-from jaxdiag._curvature.propagation.reach import Reach
-from jaxdiag._tracing import primitives, programs
-from jaxdiag._tracing.graph import Graph, Op
-from jaxdiag._tracing.primitives import Trait
+from jaxdiag._backprop.weights import Weights, overlap
+from jaxdiag._curvature.propagation.dependence import Dependence
+from jaxdiag._dataflow.graph import Graph, Op
+from jaxdiag._operations import Linearity, rule_of
+from jaxdiag._operations.dot import Contraction
+from jaxdiag._operations.entrywise import Entrywise, Positive, Power
+from jaxdiag._operations.lookup import Lookup
+from jaxdiag._operations.reduction import Pooling
+from jaxdiag._operations.shape import Slicing
+from jaxdiag._tracing import programs
 from jaxdiag._vectors import trees
 
 
@@ -48,8 +53,9 @@ class Block:
     @property
     def is_softmax(self) -> bool:
         """Whether it looks more like a softmax than like a norm. Nothing rests on being right."""
-        names = {primitives.name(eqn) for op in self.ops for eqn in programs.within(op.eqn)}
-        return "exp" in names and names.isdisjoint(["rsqrt", "sqrt"])
+        rules = [rule_of(eqn) for op in self.ops for eqn in programs.within(op.eqn)]
+        takes_root = any(isinstance(rule, Power) and rule.degree in (0.5, -0.5) for rule in rules)
+        return Positive() in rules and not takes_root
 
 
 @dataclasses.dataclass(eq=False)
@@ -59,13 +65,13 @@ class _Region:
     is_bilinear: bool = False
 
 
-class Division:
+class BlockFinder:
     """The blocks of one graph, not counting those in its bodies."""
 
-    def __init__(self, graph: Graph, weights: Weights, reach: Reach) -> None:
+    def __init__(self, graph: Graph, weights: Weights, dependence: Dependence) -> None:
         self._graph = graph
         self._weights = weights
-        self._reach = reach
+        self._dependence = dependence
         self._regions: list[_Region] = []
         self._region_of: dict[int, _Region] = {}
         self._active_ops = [op for op in graph.ops if not weights.active.isdisjoint(op.outputs)]
@@ -109,12 +115,14 @@ class Division:
         outputs = self._active(op.outputs)
         real = not any(trees.is_complex(self._graph.types[v]) for v in inputs + outputs)
         flat = bool(op.bodies) or (real and self._is_flat(op, inputs))
-        if flat and op.name == "mul" and sum(v in self._weights for v in inputs) < len(inputs):
+        is_product = op.rule.linearity is Linearity.BILINEAR
+        scales = flat and is_product and op.is_a(Entrywise)
+        if scales and sum(v in self._weights for v in inputs) < len(inputs):
             # A norm's scale can be applied in the midst of it, so it counts as a constant.
             inputs = [v for v in inputs if v not in self._weights]
         regions = {self._region_of.get(v) or self._new_region(v) for v in inputs}
-        bilinear = not flat and real and op.has(Trait.PRODUCT)
-        bilinear = bilinear and (op.has(Trait.CONTRACTS) or len(regions) > 1)
+        bilinear = not flat and real and is_product
+        bilinear = bilinear and (op.is_a(Contraction) or len(regions) > 1)
         if bilinear or len(regions) != 1 or (flat and self._starts_region(op, inputs)):
             region = self._new_region()
             region.is_bilinear = bilinear
@@ -131,15 +139,17 @@ class Division:
 
     def _is_flat(self, op: Op, inputs: list[int]) -> bool:
         """Whether the operation adds nothing to the Hessian's diagonal."""
-        if op.has(Trait.PRODUCT):
-            return len(inputs) == 1 or not overlap(*(self._reach[v] for v in inputs))
-        return op.has(Trait.LINEAR) or (op.name == "div" and op.inputs[1] not in inputs)
+        linearity = op.rule.linearity
+        if linearity is Linearity.BILINEAR:
+            return len(inputs) == 1 or not overlap(*(self._dependence[v] for v in inputs))
+        fixed_divisor = linearity is Linearity.LINEAR_IN_FIRST and op.inputs[1] not in inputs
+        return linearity is Linearity.LINEAR or fixed_divisor
 
     def _starts_region(self, op: Op, inputs: list[int]) -> bool:
-        if op.bodies or op.has(Trait.CONTRACTS | Trait.SLICES | Trait.WINDOWED):
+        if op.bodies or op.is_a(Contraction, Slicing, Pooling):
             return True
         grows = self._graph.size(op.outputs[0]) > self._graph.size(inputs[0])
-        return inputs[0] in self._weights and (grows or op.name == "gather")  # It meets the data.
+        return inputs[0] in self._weights and (grows or op.is_a(Lookup))  # It meets the data.
 
     def _block_ops(self, region: _Region) -> list[Op]:
         wanted: set[int] = set()
@@ -163,8 +173,10 @@ class Division:
         made = [v for op in ops for v in self._active(op.outputs)]
         groups: list[list[int]] = []
         for value in sorted({v for op in ops for v in self._active(op.inputs)} - set(made)):
-            reach = self._reach[value]
-            touched = [g for g in groups if any(overlap(reach, self._reach[v]) for v in g)]
+            dependence = self._dependence[value]
+            touched = [
+                g for g in groups if any(overlap(dependence, self._dependence[v]) for v in g)
+            ]
             groups = [group for group in groups if group not in touched]
             groups.append([*itertools.chain(*touched), value])
         outputs = [

@@ -7,16 +7,15 @@ here about M sets the variance alone.
 
 import functools
 import math
-from collections.abc import Callable, Container
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from jaxdiag._curvature.propagation.curvature import Product
+from jaxdiag._curvature.propagation.curvature import CurvatureAt
 from jaxdiag._sampling import probes
+from jaxdiag._sampling.probes import pilots
 from jaxdiag._statistics import norms
-from jaxdiag._tracing.sharding import numbered
 from jaxdiag._vectors import trees
 from jaxdiag._vectors.trees import Vector
 
@@ -30,26 +29,12 @@ def inverse(x: jax.Array) -> jax.Array:
     return jnp.where(x == 0, 0, 1 / jnp.where(x == 0, 1, x))
 
 
-def pilots(like: jax.Array, count: int, axes: Container[int]) -> jax.Array:
-    """Fixed vectors to measure M with, of variance 1. Unlike signs, they never cancel exactly.
-
-    They vary along `axes`, and repeat along the others.
-    """
-    shape = [length if axis in axes else 1 for axis, length in enumerate(like.shape)]
-    word = numbered((count, *shape), jnp.uint32) + np.uint32(1)
-    for multiplier in (0x9E3779B1, 0x85EBCA6B):
-        word = word * np.uint32(multiplier)
-        word ^= word >> 15
-    uniform = (word >> 8).astype(jnp.int32).astype(trees.wide_dtype(like.dtype)) / 2**23 - 1
-    return 3**0.5 * uniform
-
-
 def _like_each(vectors: jax.Array, like: jax.Array) -> jax.Array:
     """Broadcasts each of the vectors to the shape and sharding of `like`."""
     return vectors + trees.widen(jnp.zeros_like(like))[None]
 
 
-def entrywise(product: Product) -> Pair:
+def entrywise(product: CurvatureAt) -> Pair:
     """M is diagonal, and S = √|M|."""
     diagonal = product.without_sums()
     scales = [jax.lax.stop_gradient(jnp.sqrt(jnp.abs(m))) for m in diagonal]
@@ -62,7 +47,7 @@ def entrywise(product: Product) -> Pair:
     return pair
 
 
-def balanced(product: Product) -> Pair:
+def balanced(product: CurvatureAt) -> Pair:
     """For any M. S is diagonal: the root of the size of M's rows, as a few pilots measure it."""
     count = 4
     vectors = [
@@ -83,7 +68,7 @@ def balanced(product: Product) -> Pair:
 
 
 def by_rows(
-    product: Product,
+    product: CurvatureAt,
     axes: tuple[int, ...],
     floor_axes: tuple[int, ...],
     *,
@@ -161,7 +146,7 @@ def _unit(x: jax.Array, total: Callable[[jax.Array], jax.Array]) -> jax.Array:
     return x * jnp.where(usable, jax.lax.rsqrt(jnp.where(usable, squares, 1)), 0)
 
 
-def diagonal_of_rows(product: Product, axes: tuple[int, ...]) -> jax.Array:
+def diagonal_of_rows(product: CurvatureAt, axes: tuple[int, ...]) -> jax.Array:
     """The diagonal of M = D + E, which is exact if E has rank 3 at most in each row.
 
     With an orthonormal basis q of E's range, diag(E) = Σ q∘Eq.

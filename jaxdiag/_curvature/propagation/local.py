@@ -2,17 +2,21 @@
 
 import dataclasses
 
-from jaxdiag._curvature.per_example.plan import Plan, Source
-from jaxdiag._curvature.per_example.weights import Weights, closure, edges
+from jaxdiag._backprop.backward import Source
+from jaxdiag._backprop.plan import Plan
+from jaxdiag._backprop.weights import Weights
 from jaxdiag._curvature.propagation import nearest, sources
 from jaxdiag._curvature.propagation.attention import Attention, Scores
 from jaxdiag._curvature.propagation.blocks import Block
 from jaxdiag._curvature.propagation.curvature import Curvature
 from jaxdiag._curvature.propagation.method import Propagating
 from jaxdiag._curvature.propagation.network import Network
+from jaxdiag._dataflow.activity import derivative_edge
+from jaxdiag._dataflow.graph import Op
+from jaxdiag._operations.dot import Contraction
+from jaxdiag._operations.reduction import Total
 from jaxdiag._statistics.intervals import Law
-from jaxdiag._tracing.graph import Op
-from jaxdiag._tracing.primitives import Trait
+from jaxdiag._tracing.fixed_point import closure
 from jaxdiag._vectors import trees
 
 
@@ -58,7 +62,10 @@ class LocalCurvature(Propagating):
                 own = network.unbiased_sources(block)
             else:
                 own = [_nearest_source(each, network.weights) for each in network.curvatures[block]]
-            return [*own, nearest.Passage(block, blocked=_blocks_diagonals(network, block))]
+            return [
+                *own,
+                nearest.DiagonalThroughBlock(block, blocked=_blocks_diagonals(network, block)),
+            ]
 
         return network.plan(sources_of)
 
@@ -69,7 +76,7 @@ def _nearest_source(curvature: Curvature, weights: Weights) -> Source:
     if scores := Scores.before(curvature, weights):
         return Attention(curvature, scores, weights)
     if curvature.works_by_rows:
-        return nearest.Rows(curvature)
+        return nearest.RowWise(curvature)
     # As in batch norm, one weight moves many entries that M couples, so its diagonal would mislead.
     return sources.Sampled(curvature)
 
@@ -84,10 +91,10 @@ def _blocks_diagonals(network: Network, block: Block) -> bool:
 def _hidden_values(network: Network) -> set[int]:
     """The results of layers that lead to more curvature, and all before. The rest is the head."""
     steps = list(network.graph.steps())
-    backwards = [edges(step)[::-1] for step in reversed(steps)]
+    backwards = [derivative_edge(step)[::-1] for step in reversed(steps)]
     curved = [b for b, found in network.curvatures.items() if found or b.is_bilinear]
     before_curvature = closure([v for block in curved for v in block.inputs], backwards)
-    layers = [op for op in steps if isinstance(op, Op) and op.has(Trait.CONTRACTS)]
+    layers = [op for op in steps if isinstance(op, Op) and op.is_a(Contraction)]
     return closure([op.outputs[0] for op in layers if op.outputs[0] in before_curvature], backwards)
 
 
@@ -99,11 +106,11 @@ def _pooled_values(network: Network) -> set[int]:
     in_blocks = {op for block in network.curvatures for op in block.ops}
     pooled: set[int] = set()
     for step in network.graph.steps():
-        causes, effects = edges(step)
+        causes, effects = derivative_edge(step)
         causes = tuple(
             v for v in causes if v in network.weights.active and v not in network.weights
         )
-        pools = isinstance(step, Op) and step.name == "reduce_sum" and step not in in_blocks
+        pools = isinstance(step, Op) and step.is_a(Total) and step not in in_blocks
         if causes and (pools or pooled.issuperset(causes)):
             pooled.update(effects)
     return pooled

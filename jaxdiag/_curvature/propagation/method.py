@@ -8,22 +8,23 @@ import jax
 import jax.numpy as jnp
 
 from jaxdiag import _checks as checks
-from jaxdiag._curvature.modes import hessian_operator
+from jaxdiag._backprop import budget
+from jaxdiag._backprop.backward import diagonals
+from jaxdiag._backprop.cotangents import Cotangents
+from jaxdiag._backprop.plan import Plan
+from jaxdiag._backprop.state import Pass
+from jaxdiag._backprop.tape import Tape
+from jaxdiag._curvature.hessian_products import hessian_operator
 from jaxdiag._curvature.objective import Objective
-from jaxdiag._curvature.per_example import passes
-from jaxdiag._curvature.per_example.plan import Plan
-from jaxdiag._curvature.per_example.signals import Signal
-from jaxdiag._curvature.per_example.sweep import Sweep
-from jaxdiag._curvature.per_example.tape import Tape
 from jaxdiag._curvature.propagation.network import Network
 from jaxdiag._methods.base import Method, Request
 from jaxdiag._methods.rademacher import Rademacher
+from jaxdiag._operations.effects import writes_to_ref
+from jaxdiag._runtime.modes import NotReversible
+from jaxdiag._runtime.sharding import varying_axes
 from jaxdiag._sampling.average import Average
 from jaxdiag._statistics.estimate import Estimate
 from jaxdiag._statistics.moments import Moments
-from jaxdiag._tracing import programs
-from jaxdiag._tracing.derivatives import NotReversible
-from jaxdiag._tracing.sharding import varying_axes
 from jaxdiag._vectors.collectives import collective_axes
 from jaxdiag._vectors.operator import Operator
 
@@ -61,11 +62,13 @@ class Propagating(Method):
 
         def summarize(indices: jax.Array) -> Moments:
             tape = Tape.record(graph, dict(zip(graph.inputs, point, strict=True)), plan.active)
-            seed = Signal(gradient=jnp.ones_like(tape.outputs()[0]))
-            sweep = Sweep(plan, indices, request.key, self._carries_curvature, keeps_samples)
-            return passes.moments_of(sweep.run(tape, [seed]), len(indices), request.reduction)
+            seed = Cotangents(gradient=jnp.ones_like(tape.outputs()[0]))
+            whole = Pass(plan, indices, request.key, self._carries_curvature, keeps_samples)
+            return budget.moments_of(
+                diagonals(whole, tape, [seed]), len(indices), request.reduction
+            )
 
-        size = request.schedule.batch_size or passes.probes_at_once(
+        size = request.schedule.batch_size or budget.probes_at_once(
             plan, request.schedule.share(count), keeps_samples
         )
         return Average.of_batches(summarize, count, size, request.schedule)
@@ -73,10 +76,10 @@ class Propagating(Method):
 
 def _check_one_device(objective: Objective) -> None:
     program = objective.function.program
-    if programs.writes_to_ref(program):
+    if writes_to_ref(program):
         raise NotReversible("it writes to a `Ref`")
     # Autodiff sums the devices' gradients for a shared parameter, and they all drew one probe.
-    axes = program.out_avals[0].manual_axis_type.varying
+    axes = objective.varying_axes()
     shared = any(axes - varying_axes(x) for x in objective.space.point())
     if shared or collective_axes(program):
         raise NotReversible("it spans the devices of a named axis")
@@ -88,7 +91,7 @@ class CurvaturePropagation(Propagating):
 
     For `hessian_diagonal` only. By the chain rule H = Σ JᵦᵀMᵦJᵦ, where Jᵦ is the Jacobian of a
     block's inputs and Mᵦ its own curvature. So the estimate is unbiased for the true Hessian, and
-    on a network far less noisy than probing the parameters. A probe costs two backward passes.
+    on a network far less noisy than probing the parameters. A probe costs two backward budget.
     In a deep transformer much noise remains, and `LocalCurvature` is more accurate.
 
     The blocks are found in the traced loss, also inside `scan`, `remat`, `cond` and `jit`. A loss

@@ -5,16 +5,21 @@ import functools
 import itertools
 from collections.abc import Callable
 
+from jaxdiag._backprop.backward import Source
+from jaxdiag._backprop.plan import Plan
+from jaxdiag._backprop.weights import Weights
 from jaxdiag._curvature.objective import Objective
-from jaxdiag._curvature.per_example.plan import Plan, Source
-from jaxdiag._curvature.per_example.weights import Weights, active_values, closure, edges
 from jaxdiag._curvature.propagation import sources
 from jaxdiag._curvature.propagation.attention import Scores
-from jaxdiag._curvature.propagation.blocks import Block, Division
+from jaxdiag._curvature.propagation.blocks import Block, BlockFinder
 from jaxdiag._curvature.propagation.curvature import Curvature
-from jaxdiag._curvature.propagation.reach import find_reach
-from jaxdiag._tracing.graph import Graph, Op
-from jaxdiag._tracing.primitives import Trait
+from jaxdiag._curvature.propagation.dependence import find_dependence
+from jaxdiag._dataflow.activity import active_values, derivative_edge
+from jaxdiag._dataflow.graph import Graph, Op
+from jaxdiag._operations import Linearity
+from jaxdiag._operations.entrywise import Choice, Entrywise, Kinked
+from jaxdiag._operations.shape import Move
+from jaxdiag._tracing.fixed_point import closure
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,12 +35,16 @@ class Network:
     def of(cls, objective: Objective) -> "Network":
         graph = Graph.of(objective.function.program, nested=True)
         weights = Weights(graph, graph.inputs, active_values(graph, graph.inputs))
-        reach = find_reach(graph, weights)
-        steps = {body: list(Division(body, weights, reach).steps()) for body in graph.graphs()}
+        dependence = find_dependence(graph, weights)
+        steps = {
+            body: list(BlockFinder(body, weights, dependence).steps()) for body in graph.graphs()
+        }
         curvatures = {}
         for block in (step for each in steps.values() for step in each if isinstance(step, Block)):
             found = [] if block.is_bilinear else [Curvature(block, group) for group in block.groups]
-            curvatures[block] = [curvature for curvature in found if not curvature.is_zero]
+            curvatures[block] = [
+                curvature for curvature in found if not curvature.structure.is_zero
+            ]
         return cls(graph, weights, steps, curvatures)
 
     def unbiased_sources(self, block: Block) -> list[Source]:
@@ -53,8 +62,8 @@ class Network:
         made = [v for block in self.curvatures if not block.is_bilinear for v in block.outputs]
         # They stay what they are through a change of layout or type, and through dropout.
         ops = [step for step in self.graph.steps() if isinstance(step, Op)]
-        steps = [op for op in ops if op.has(Trait.MOVES) or op.name in ("select_n", "mul", "div")]
-        return closure(made, [edges(op) for op in steps])
+        steps = [op for op in ops if op.is_a(Move) or _masks_or_scales(op)]
+        return closure(made, [derivative_edge(op) for op in steps])
 
     @functools.cached_property
     def _keys(self) -> set[int]:
@@ -63,7 +72,7 @@ class Network:
         return {scores.keys for scores in found if scores is not None}
 
     def plan(self, sources_of: Callable[[Block], list[Source]]) -> Plan:
-        """A block's sources come after its operations, so the sweep meets them first."""
+        """A block's sources come after its operations, so the backward pass meets them first."""
         order: dict[Graph, list[Op | Source]] = {graph: [] for graph in self.steps}
         for graph, steps in self.steps.items():
             for step in steps:
@@ -71,3 +80,8 @@ class Network:
                     [*step.ops, *sources_of(step)] if isinstance(step, Block) else [step]
                 )
         return Plan(self.graph, self.weights, {}, order, second_order=True)
+
+
+def _masks_or_scales(op: Op) -> bool:
+    is_product = op.rule.linearity in (Linearity.BILINEAR, Linearity.LINEAR_IN_FIRST)
+    return (is_product and op.is_a(Entrywise)) or (op.is_a(Choice) and not op.is_a(Kinked))

@@ -3,17 +3,17 @@
 import jax
 import jax.numpy as jnp
 
-from jaxdiag._curvature.per_example import flows
-from jaxdiag._curvature.per_example.axes import aligned_axes, along_operand
-from jaxdiag._curvature.per_example.plan import Source
-from jaxdiag._curvature.per_example.signals import Diagonal, Signal
-from jaxdiag._curvature.per_example.sweep import Scope
-from jaxdiag._curvature.per_example.weights import Weights
+from jaxdiag._backprop.backward import Source, send_through
+from jaxdiag._backprop.cotangents import Cotangents, Diagonal
+from jaxdiag._backprop.squares import along_operand
+from jaxdiag._backprop.state import State
+from jaxdiag._backprop.weights import Weights
 from jaxdiag._curvature.propagation import factors
 from jaxdiag._curvature.propagation.blocks import Block
-from jaxdiag._curvature.propagation.curvature import Curvature, Product
+from jaxdiag._curvature.propagation.curvature import Curvature, CurvatureAt
+from jaxdiag._dataflow import independence
+from jaxdiag._operations.dot import Contraction
 from jaxdiag._statistics import norms
-from jaxdiag._tracing.primitives import Trait
 from jaxdiag._vectors import trees
 from jaxdiag._vectors.trees import Scalar, Vector
 
@@ -26,10 +26,10 @@ class Exact(Source):
     def __init__(self, curvature: Curvature) -> None:
         self._curvature = curvature
 
-    def send(self, scope: Scope, signs: Vector) -> None:
-        diagonal = self._curvature.at(scope).without_sums()
+    def send(self, state: State, signs: Vector) -> None:
+        diagonal = self._curvature.at(state).without_sums()
         for value, m in zip(self._curvature.group, diagonal, strict=True):
-            scope.send(value, Signal(diagonal=Diagonal(m)))
+            state.send(value, Cotangents(diagonal=Diagonal(m)))
 
 
 class Sampled(Source):
@@ -44,46 +44,43 @@ class Sampled(Source):
         self.signed = [
             v for v, two in zip(group, self._complex, strict=True) for _ in range(1 + two)
         ]
-        self.flows = {
-            v: flow[: len(graph.shape(v))] for v, flow in zip(group, curvature.flows, strict=True)
-        }
+        known = zip(group, curvature.structure.independence, strict=True)
+        self.at_values = {v: axes[: len(graph.shape(v))] for v, axes in known}
 
-    def _pair(self, scope: Scope, product: Product) -> factors.Pair:
+    def _pair(self, state: State, product: CurvatureAt) -> factors.Pair:
         curvature = self._curvature
         if curvature.is_diagonal:
             return factors.entrywise(product)
-        if len(curvature.group) > 1 or any(self._complex) or not curvature.coupled_axes():
+        if len(curvature.group) > 1 or any(self._complex) or not curvature.fully_coupled_axes():
             return factors.balanced(product)
-        shape = product.like[0].shape
-        touched = tuple(a for a, split in enumerate(curvature.flows[0]) if split.pieces < shape[a])
         block = curvature.block
         return factors.by_rows(
             product,
-            curvature.coupled_axes(),
-            touched,
+            curvature.fully_coupled_axes(),
+            curvature.structure.coupled_axes(),
             is_softmax=block.is_softmax,
-            is_head=scope.plan.flows.keys().isdisjoint(block.outputs),
+            is_head=state.plan.independence.keys().isdisjoint(block.outputs),
         )
 
-    def send(self, scope: Scope, signs: Vector) -> None:
+    def send(self, state: State, signs: Vector) -> None:
         if not (self._curvature.is_diagonal or self._curvature.block.is_softmax):
-            scope.materialize(self._curvature.block.outputs)
-        self.send_share(scope, signs, self._curvature.at(scope), 1.0)
+            state.materialize(self._curvature.block.outputs)
+        self.send_share(state, signs, self._curvature.at(state), 1.0)
 
-    def send_share(self, scope: Scope, signs: Vector, product: Product, share: Scalar) -> None:
+    def send_share(self, state: State, signs: Vector, product: CurvatureAt, share: Scalar) -> None:
         """Sends u and w for `share` times M."""
         given = iter(signs)
         real = [
             jnp.stack([next(given), next(given)], -1) if two else next(given)
             for two in self._complex
         ]
-        u, w = jax.vmap(self._pair(scope, product))(real)
+        u, w = jax.vmap(self._pair(state, product))(real)
         for i, value in enumerate(self._curvature.group):
-            streams = jnp.stack([u[i], w[i].astype(u[i].dtype)])
-            streams = trees.scaled(streams, share**0.5)
+            sides = jnp.stack([u[i], w[i].astype(u[i].dtype)])
+            sides = trees.scaled(sides, share**0.5)
             if self._complex[i]:  # JAX's cotangents are conjugated.
-                streams = jax.lax.complex(streams[..., 0], -streams[..., 1])
-            scope.send(value, Signal(streams=streams))
+                sides = jax.lax.complex(sides[..., 0], -sides[..., 1])
+            state.send(value, Cotangents(probes=sides))
 
 
 class Bilinear(Source):
@@ -110,44 +107,39 @@ class Bilinear(Source):
             return value in weights or value in keys, value not in made_by_blocks, graph.size(value)
 
         self._op = op
-        self._graph = graph
         self._position = min((0, 1), key=preference)
         x, y = op.inputs[self._position], op.inputs[1 - self._position]
-        self._by_entry = op.has(Trait.CONTRACTS) and x in made_by_blocks and y not in weights
-        flow = flows.independent(self, graph.shape(x))
+        self._by_entry = op.is_a(Contraction) and x in made_by_blocks and y not in weights
+        at_x = independence.of_signs(self, graph.shape(x))
         self.signed = [x]
-        self.flows = {x: flow}
-        self.through = {
-            (op, 1 - self._position): flows.to_result(
-                graph, op, self._position, flow, op.outputs[0]
-            )
-        }
+        self.at_values = {x: at_x}
+        self.through = {(op, 1 - self._position): independence.to_result(op, self._position, at_x)}
 
-    def send(self, scope: Scope, signs: Vector) -> None:
+    def send(self, state: State, signs: Vector) -> None:
         op = self._op
-        gradient = scope.gradient(op.outputs[0])
-        x, y = (scope.tape.values[op.inputs[i]] for i in (self._position, 1 - self._position))
+        gradient = state.gradient(op.outputs[0])
+        x, y = (state.tape.values[op.inputs[i]] for i in (self._position, 1 - self._position))
         scale = jax.lax.stop_gradient(
             self._scale(*(trees.widen(jnp.asarray(a)) for a in (x, y, gradient)))
         )
-        coins = scope.sweep.coins().reshape(-1, *[1] * scale.ndim)
+        coins = state.whole.coins().reshape(-1, *[1] * scale.ndim)
         z = 2**0.5 * trees.widen(signs[0])
         z = jnp.stack([jnp.where(coins, z, 0), jnp.where(coins, 0, z)])
         # To autodiff, w follows the loss's scale and u does not, as in the other blocks.
         growth = norms.growth(trees.widen(gradient))
         scales = jnp.stack([scale, trees.scaled(scale, growth)])[:, None].astype(z.dtype)
-        scope.send(op.inputs[self._position], Signal(streams=scales * z))
-        scope.send_through(op, 1 - self._position, (factors.inverse(scales) * z)[::-1], gradient)
+        state.send(op.inputs[self._position], Cotangents(probes=scales * z))
+        send_through(state, op, 1 - self._position, (factors.inverse(scales) * z)[::-1], gradient)
 
     def _scale(self, x: jax.Array, y: jax.Array, gradient: jax.Array) -> jax.Array:
         """s² is the size of B's rows times that of a change in y, over that of a change in x.
 
         A change is taken to be in proportion to the operand's size.
         """
-        pairs = aligned_axes(self._graph, self._op, self._position) or {}
+        pairs = self._op.aligned_axes(self._position) or {}
         summed = tuple(axis for axis in range(gradient.ndim) if axis not in pairs.values())
-        rows = along_operand(self._graph, self._op, self._position, _norm(gradient, summed))
-        if not self._op.has(Trait.CONTRACTS):  # A gate and its input move by about as much.
+        rows = along_operand(self._op, self._position, _norm(gradient, summed))
+        if not self._op.is_a(Contraction):  # A gate and its input move by about as much.
             return jnp.sqrt(rows)
         ratio = (_root_mean_square(y) / _root_mean_square(x)).astype(rows.dtype)
         if self._by_entry:

@@ -14,12 +14,12 @@ from jaxdiag._estimators.functions import spectrum as spectra
 from jaxdiag._estimators.functions.chebyshev import MAX_DEGREE, Function, Interval, Series
 from jaxdiag._methods.base import Method, Probing, Request, check_method
 from jaxdiag._methods.rademacher import Rademacher
+from jaxdiag._runtime.compiled import compiled
+from jaxdiag._runtime.sharding import AxisName
 from jaxdiag._sampling import probes, threefry
 from jaxdiag._sampling.progress import Progress
 from jaxdiag._sampling.schedule import Schedule
 from jaxdiag._statistics.estimate import Approximated, Estimate, unproven
-from jaxdiag._tracing.compiled import compiled
-from jaxdiag._tracing.sharding import AxisName
 from jaxdiag._vectors import trees
 from jaxdiag._vectors.operator import Matvec, Operator
 from jaxdiag._vectors.trees import Index, PyTree, Scalar, Vector

@@ -13,14 +13,12 @@ import jax.numpy as jnp
 
 from jaxdiag import _checks as checks
 from jaxdiag._estimators.functions.chebyshev import Interval, Series
+from jaxdiag._runtime.buffers import zeros_like_result
+from jaxdiag._runtime.sharding import varying_like
 from jaxdiag._statistics.norms import vector_norm
-from jaxdiag._tracing.buffers import zeros_like_result
 from jaxdiag._tracing.programs import traced
-from jaxdiag._tracing.sharding import varying_like
 from jaxdiag._vectors import trees
-from jaxdiag._vectors.trees import Index, Vector, scaled
-
-Product = Callable[[Vector], Vector]
+from jaxdiag._vectors.trees import Index, Vector, VectorMap, scaled
 
 _GROWTH = 2  # Rounding at an end of the interval lengthens tₖ by less than this.
 _SHARE_OF_NOISE = 0.2  # The polynomial's error, as a share of the standard error.
@@ -32,7 +30,7 @@ class _State(NamedTuple):
     total: Vector  # The series up to term k.
 
 
-def _start(apply: Product, coefficients: jax.Array, probe: Vector) -> _State:
+def _start(apply: VectorMap, coefficients: jax.Array, probe: Vector) -> _State:
     image = zeros_like_result(lambda: apply(probe))
     current = [trees.widen(z, y) for z, y in zip(probe, image, strict=True)]
     total = [_term(coefficients[0], t) for t in current]
@@ -46,7 +44,7 @@ def _term(coefficient: jax.Array, t: jax.Array) -> jax.Array:
 
 
 def _advance(
-    apply: Product, interval: Interval, coefficients: jax.Array, k: Index, state: _State
+    apply: VectorMap, interval: Interval, coefficients: jax.Array, k: Index, state: _State
 ) -> _State:
     """From term k to the next."""
     radius = interval.radius
@@ -68,7 +66,7 @@ def _finish(state: _State, probe: Vector) -> Vector:
 
 
 def series_times(
-    apply: Product, series: Series, degree: Index, limit: int, probe: Vector
+    apply: VectorMap, series: Series, degree: Index, limit: int, probe: Vector
 ) -> Vector:
     """p(A)·probe. A `degree` that is known only at run time is at most `limit`."""
     if not checks.is_traced(degree):
@@ -78,7 +76,7 @@ def series_times(
     probe = varying_like(_start(apply, series.coefficients, probe).current, degree)
     product = traced(apply, probe)
 
-    def with_arrays(arrays: list[Any]) -> Product:
+    def with_arrays(arrays: list[Any]) -> VectorMap:
         def call(vector: Vector) -> Vector:
             return product.result(jax.core.eval_jaxpr(product.program.jaxpr, arrays, *vector))
 
@@ -96,7 +94,7 @@ def series_times(
 
 
 def _by_loop(
-    apply: Product, interval: Interval, coefficients: jax.Array, degree: Index, probe: Vector
+    apply: VectorMap, interval: Interval, coefficients: jax.Array, degree: Index, probe: Vector
 ) -> Vector:
     def step(k: Index, state: _State) -> _State:
         return _advance(apply, interval, coefficients, k, state)
@@ -107,7 +105,7 @@ def _by_loop(
 
 
 def _by_bounded_loop(
-    apply: Product,
+    apply: VectorMap,
     limit: int,
     interval: Interval,
     coefficients: jax.Array,
@@ -137,7 +135,7 @@ def _by_bounded_loop(
 
 
 def degree_below_noise(
-    apply: Product, series: Series, probes: tuple[Vector, Vector], num_probes: int
+    apply: VectorMap, series: Series, probes: tuple[Vector, Vector], num_probes: int
 ) -> jax.Array:
     """The least degree whose error is a small share of the standard error of a typical entry.
 

@@ -4,21 +4,18 @@ The eigenvalues of its tridiagonal matrix lie between A's extreme ones, and appr
 holds up to rounding with no reorthogonalization (Paige), so three vectors are enough.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jaxdiag._estimators.functions.chebyshev import Function, Interval, evaluate
+from jaxdiag._runtime.buffers import zeros_like_result
+from jaxdiag._runtime.sharding import varying_like
 from jaxdiag._statistics.norms import vector_norm
-from jaxdiag._tracing.buffers import zeros_like_result
-from jaxdiag._tracing.sharding import varying_like
 from jaxdiag._vectors import trees
 from jaxdiag._vectors.linalg import factorized
-from jaxdiag._vectors.trees import Index, Vector, scaled
-
-Product = Callable[[Vector], Vector]
+from jaxdiag._vectors.trees import Index, Vector, VectorMap, scaled
 
 _FIRST_STEPS = 12
 _MAX_STEPS = 32 * _FIRST_STEPS
@@ -40,7 +37,7 @@ class _Lanczos(NamedTuple):
     asymmetry: jax.Array  # The largest |uᴴ(Av) − (Au)ᴴv| for successive vectors.
 
     @classmethod
-    def start(cls, apply: Product, probe: Vector, steps: int) -> "_Lanczos":
+    def start(cls, apply: VectorMap, probe: Vector, steps: int) -> "_Lanczos":
         image = zeros_like_result(lambda: apply(probe))
         current = [trees.widen(z, y) for z, y in zip(probe, image, strict=True)]
         length = vector_norm(current)
@@ -49,10 +46,10 @@ class _Lanczos(NamedTuple):
         unit = [scaled(x, 1 / length) for x in current]
         return varying_like(cls(zeros, zeros, unit, numbers, numbers, numbers[0]), image)
 
-    def advance(self, apply: Product, start: Index, stop: Index, eps: float) -> "_Lanczos":
+    def advance(self, apply: VectorMap, start: Index, stop: Index, eps: float) -> "_Lanczos":
         return jax.lax.fori_loop(start, stop, lambda k, state: state._step(apply, k, eps), self)
 
-    def _step(self, apply: Product, k: jax.Array, eps: float) -> "_Lanczos":
+    def _step(self, apply: VectorMap, k: jax.Array, eps: float) -> "_Lanczos":
         image = [y.astype(x.dtype) for y, x in zip(apply(self.current), self.current, strict=True)]
         last = jnp.where(k > 0, self.beside[k - 1], 0)
         rest = [y - scaled(x, last) for y, x in zip(image, self.previous, strict=True)]
@@ -103,7 +100,7 @@ def _survey(interval: Interval, seen: Interval, state: _Lanczos, eps: float) -> 
     )
 
 
-def check(apply: Product, probe: Vector, given: Interval, eps: float) -> Survey:
+def check(apply: VectorMap, probe: Vector, given: Interval, eps: float) -> Survey:
     state = _Lanczos.start(apply, probe, _FIRST_STEPS).advance(apply, 0, _FIRST_STEPS, eps)
     return _survey(given, state.extremes(_FIRST_STEPS), state, eps)
 
@@ -116,7 +113,7 @@ class _Search(NamedTuple):
     steep: jax.Array  # At each end: whether f changes much between `seen` and `widened`.
 
 
-def find(f: Function, apply: Product, probe: Vector, eps: float) -> Survey:
+def find(f: Function, apply: VectorMap, probe: Vector, eps: float) -> Survey:
     """Doubles the steps until the doubt about each end no longer matters to f."""
 
     def go_on(search: _Search) -> _Search:

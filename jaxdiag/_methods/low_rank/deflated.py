@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jaxdiag._methods.base import Probing, Request
 from jaxdiag._methods.low_rank import sketch
 from jaxdiag._methods.low_rank.fit import best_fit
-from jaxdiag._methods.low_rank.rows import Rows
+from jaxdiag._methods.low_rank.stack import Stack
 from jaxdiag._sampling import probes, threefry
 from jaxdiag._sampling.average import Average
 from jaxdiag._sampling.packing import Joined
@@ -33,20 +33,20 @@ from jaxdiag._vectors.trees import Index, Vector
 class _Factors(NamedTuple):
     """M = Σₐ gainₐ·wₐwₐᴴ over the rows wₐ. To autodiff it is linear in A, as `Nystrom.split` is."""
 
-    w: Rows
+    w: Stack
     gains: jax.Array
 
     @property
-    def right(self) -> Rows:
+    def right(self) -> Stack:
         return jax.lax.stop_gradient(self.w).conj()
 
     def times(self, probe: Vector) -> Vector:
-        row = Rows([z[None].astype(self.w.dtype) for z in probe])
+        row = Stack([z[None].astype(self.w.dtype) for z in probe])
         return [x[0] for x in self.w.mixed(row.inner(self.right) * self.gains[None]).leaves]
 
     def entries(self, request: Request) -> Vector:
         right, left = jax.vmap(request.paired)(self.right.leaves, self.w.leaves)
-        return [x[0] for x in (Rows(left) * Rows(right)).mixed(self.gains[None]).leaves]
+        return [x[0] for x in (Stack(left) * Stack(right)).mixed(self.gains[None]).leaves]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -123,7 +123,7 @@ def _fitted(operator: Operator, key: jax.Array, count: int, schedule: Schedule) 
     # The fit contracts over sharded axes, where explicit types would need an annotation each time.
     stacked = [each.update(spec=jax.P(None, *each.spec)) for each in space.shardings]
     whole = stacked[0].update(spec=jax.P())
-    layout = _Factors(Rows(stacked), whole)  # type: ignore[arg-type]
+    layout = _Factors(Stack(stacked), whole)  # type: ignore[arg-type]
     axes = whole.mesh.explicit_axes
     return jax.sharding.auto_axes(_factors, axes=axes, out_sharding=layout)(signs, images)
 
@@ -131,8 +131,8 @@ def _fitted(operator: Operator, key: jax.Array, count: int, schedule: Schedule) 
 def _factors(probes: Vector, images: Vector) -> _Factors:
     packing = Joined([jax.ShapeDtypeStruct(y.shape[1:], trees.wide_dtype()) for y in images])
 
-    def rows(leaves: Vector) -> Rows:
-        return Rows(jax.vmap(packing.pack)([trees.widen(x, *images) for x in leaves]))
+    def rows(leaves: Vector) -> Stack:
+        return Stack(jax.vmap(packing.pack)([trees.widen(x, *images) for x in leaves]))
 
     y, unit = rows(images).normalized()
     signs = rows(probes).each(lambda x: _typed_as(x, y.leaves[0]))
@@ -143,4 +143,4 @@ def _factors(probes: Vector, images: Vector) -> _Factors:
     gains = low_rank.gains[0]
     # Each row takes the root of its gain and of the unit, so that no product leaves the range.
     sizes = jnp.sqrt(jnp.abs(gains)) * jnp.sqrt(unit)
-    return _Factors(Rows(jax.vmap(packing.unpack)(w.scaled(sizes).leaves)), jnp.sign(gains))
+    return _Factors(Stack(jax.vmap(packing.unpack)(w.scaled(sizes).leaves)), jnp.sign(gains))

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 
 from jaxdiag._methods.low_rank import nystrom
 from jaxdiag._methods.low_rank.nystrom import Nystrom
-from jaxdiag._methods.low_rank.rows import Rows
-from jaxdiag._tracing.sharding import varying_like
+from jaxdiag._methods.low_rank.stack import Stack
+from jaxdiag._runtime.sharding import varying_like
 
 _MAX_ROUNDS = 40
 _WORTHWHILE = 0.8  # A fit must cut the variance to this share, which chance alone seldom does.
@@ -21,19 +21,19 @@ _ROUNDING = 4
 class Fit(NamedTuple):
     """A ≈ D + M, where M is fitted to A − D. Either may be 0."""
 
-    diagonal: Rows
+    diagonal: Stack
     low_rank: Nystrom
 
 
 class _Search(NamedTuple):
     rounds_left: jax.Array
-    trial: Rows  # The diagonal to try next.
+    trial: Stack  # The diagonal to try next.
     last: jax.Array  # The last round's variance.
     least: jax.Array  # The variance of `best`.
     best: Fit
 
 
-def best_fit(signs: Rows, y: Rows) -> Fit:
+def best_fit(signs: Stack, y: Stack) -> Fit:
     """Fits M to A − D and D to the rest, in turn, for as long as that pays."""
 
     def improve(search: _Search) -> _Search:
@@ -68,7 +68,7 @@ def _lengthening(share: jax.Array) -> jax.Array:
     return (1 / jnp.maximum(share.real, _LEAST_SHARE)).astype(share.dtype)
 
 
-def overfit(fit: Fit, signs: Rows, y: Rows) -> list[Rows]:
+def overfit(fit: Fit, signs: Stack, y: Stack) -> list[Stack]:
     """Two errors that come from D having seen every probe; 0 if there is no D.
 
     Probe i moves D by its own ωᵢ∘(A − D − Mᵢ)ωᵢ/m, and that changes its own estimate. Those changes
@@ -82,7 +82,7 @@ def overfit(fit: Fit, signs: Rows, y: Rows) -> list[Rows]:
 
     alternating = 1 - 2 * (jnp.arange(len(y)) % 2).astype(fit.low_rank.shift.dtype)
 
-    def averages(diagonal: Rows, _: None) -> tuple[Rows, list[Rows]]:
+    def averages(diagonal: Stack, _: None) -> tuple[Stack, list[Stack]]:
         rest = y - diagonal * signs
         fitted, probed = nystrom.fit(signs, rest, fit.low_rank.shift).split(signs, rest)
         estimates = diagonal + fitted + probed
@@ -96,7 +96,7 @@ def overfit(fit: Fit, signs: Rows, y: Rows) -> list[Rows]:
     return [error.each(lambda x: jnp.where(is_fitted, x, 0)) for error in errors]
 
 
-def rounding(fit: Fit, signs: Rows, y: Rows) -> Rows:
+def rounding(fit: Fit, signs: Stack, y: Stack) -> Stack:
     """The error that the eigendecomposition's rounding leaves in every estimate alike."""
     sizes = fit.low_rank.magnitudes(y - fit.diagonal * signs)
     info = jnp.finfo(y.dtype)

@@ -10,7 +10,7 @@ from jaxdiag._methods.base import Probing, Request
 from jaxdiag._methods.low_rank import sketch
 from jaxdiag._methods.low_rank.deflated import Deflated
 from jaxdiag._methods.low_rank.fit import best_fit, overfit, rounding
-from jaxdiag._methods.low_rank.rows import Rows
+from jaxdiag._methods.low_rank.stack import Stack
 from jaxdiag._statistics import norms
 from jaxdiag._statistics.estimate import Estimate
 from jaxdiag._vectors import trees
@@ -69,8 +69,8 @@ class LowRank(sketch.Sketching):
         images = sketch.images(
             operator.apply, lambda index: sketch.sign_probe(request, space, index), count, request
         )
-        y, unit = Rows([images]).normalized()
-        signs = Rows([sketch.sign_rows(request, space, images)])
+        y, unit = Stack([images]).normalized()
+        signs = Stack([sketch.sign_rows(request, space, images)])
         fixed = jax.lax.stop_gradient(y)
         fit = best_fit(signs, fixed)
         # To autodiff, the fitted diagonal then scales with A.

@@ -14,8 +14,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdiag._methods.low_rank.rows import Rows
-from jaxdiag._tracing.sharding import varying_like
+from jaxdiag._methods.low_rank.stack import Stack
+from jaxdiag._runtime.sharding import varying_like
 from jaxdiag._vectors import trees
 from jaxdiag._vectors.linalg import dot, factorized
 from jaxdiag._vectors.trees import abs_squared, scaled
@@ -35,12 +35,12 @@ class Nystrom(NamedTuple):
     shift: jax.Array  # The log of μ's size, and its angle.
 
     @classmethod
-    def zero(cls, y: Rows) -> "Nystrom":
+    def zero(cls, y: Stack) -> "Nystrom":
         identity = jnp.eye(len(y), dtype=y.dtype)
         nothing = jnp.zeros((2, len(y)), y.dtype)
         return cls(identity, nothing, nothing, identity, jnp.zeros(2, trees.real_dtype(y.dtype)))
 
-    def split(self, signs: Rows, y: Rows) -> tuple[Rows, Rows]:
+    def split(self, signs: Stack, y: Stack) -> tuple[Stack, Stack]:
         """diag(Mᵢ) and ωᵢ∘(A − Mᵢ)ωᵢ. To autodiff both are linear in y: gradients are unbiased."""
         w = y.mixed(self.basis.T)
         # Without probe i, M loses the real part of YKeᵢ·eᵢᵀKYᴴ/Kᵢᵢ. Row i of p + iq is YKeᵢ.
@@ -50,7 +50,7 @@ class Nystrom(NamedTuple):
         left_out = (p * p_bar - q * q_bar).scaled(alpha) - (p * q_bar + q * p_bar).scaled(beta)
         return (w * w_bar).mixed(self.gains[:1]) - left_out, signs * w.mixed(self.residuals)
 
-    def unexplained(self, signs: Rows) -> Rows:
+    def unexplained(self, signs: Stack) -> Stack:
         """The share of a change in Aₖₖ that the mean of ωᵢ∘(A − Mᵢ)ωᵢ shows, for each k.
 
         It is about 1. By chance, the other probes' signs predict some of probe i's, and Mᵢ then
@@ -58,7 +58,7 @@ class Nystrom(NamedTuple):
         """
         return (signs * signs.mixed(dot(self.residuals, self.basis.T))).mean()
 
-    def influences(self, y: Rows) -> jax.Array:
+    def influences(self, y: Stack) -> jax.Array:
         """Entry [i, j] is tr(N) − ωᵢᵀNωᵢ, for the rank-one part N of Mᵢ that probe j supplies.
 
         Taking probe i out turns K into K′ = K − KeᵢeᵢᵀK/Kᵢᵢ. Taking j out of that in the same way
@@ -105,7 +105,7 @@ class Nystrom(NamedTuple):
         change = (of_j(left) - k_ij / k_ii * left) * second / (of_j(k_ii) - b * k_ij)
         return change if trees.is_complex(y) else change.real
 
-    def magnitudes(self, y: Rows) -> Rows:
+    def magnitudes(self, y: Stack) -> Stack:
         """The sizes of the terms of diag(M), summed. Its rounding error is relative to that."""
         w = y.mixed(self.basis.T)
         return (w * w.conj()).mixed(jnp.abs(self.gains[:1]).astype(y.dtype))
@@ -123,7 +123,7 @@ class _Zoom(NamedTuple):
     scores: jax.Array
 
 
-def fit(signs: Rows, y: Rows, shift: jax.Array | None = None) -> Nystrom:
+def fit(signs: Stack, y: Stack, shift: jax.Array | None = None) -> Nystrom:
     """The approximation for `shift`; by default, the one that best predicts left-out probes."""
     products = signs.inner(y)
     h, basis = factorized(jnp.linalg.eigh, (products + products.conj().T) / 2)

@@ -33,7 +33,7 @@ class Sketch(NamedTuple):
     influences: jax.Array
     unit: jax.Array
     inflation: jax.Array
-    # Rows of further errors in the entries, which the estimates share and so cannot show.
+    # Stack of further errors in the entries, which the estimates share and so cannot show.
     unseen: tuple[jax.Array, ...] = ()
 
     def shared_error(self) -> jax.Array:

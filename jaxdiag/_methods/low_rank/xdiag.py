@@ -9,10 +9,10 @@ import jax.numpy as jnp
 
 from jaxdiag._methods.base import Request
 from jaxdiag._methods.low_rank import sketch
-from jaxdiag._methods.low_rank.rows import Rows
-from jaxdiag._tracing.derivatives import REFUSALS, can_be_compiled
+from jaxdiag._methods.low_rank.stack import Stack
+from jaxdiag._runtime.modes import REFUSALS, can_be_compiled
+from jaxdiag._runtime.sharding import varying_like
 from jaxdiag._tracing.programs import traced
-from jaxdiag._tracing.sharding import varying_like
 from jaxdiag._vectors import trees
 from jaxdiag._vectors.linalg import dot, factorized
 from jaxdiag._vectors.operator import Operator
@@ -67,7 +67,7 @@ class XDiag(sketch.Sketching):
             if count > 1:
                 rest = sketch.images(apply, lambda i: draw(i + 1), count - 1, request)
                 y = jnp.concatenate([y, rest])
-        rows, unit = Rows([y]).normalized()
+        rows, unit = Stack([y]).normalized()
         (y,) = rows.leaves
         q, s = _bases(jax.lax.stop_gradient(y))
 
@@ -77,7 +77,7 @@ class XDiag(sketch.Sketching):
         z = sketch.images(adjoint, basis_vector, count, request).astype(y.dtype).conj()
         z = trees.scaled(z, 1 / unit)
         signs = sketch.sign_rows(request, space, y)
-        # Rows throughout: Pᵢ = QQᴴ − (Qsᵢ)(Qsᵢ)ᴴ, and row j of `z` is row j of QᴴA.
+        # Stack throughout: Pᵢ = QQᴴ − (Qsᵢ)(Qsᵢ)ᴴ, and row j of `z` is row j of QᴴA.
         left_out = dot(s, q)
         taken_out = dot(s.conj(), z)
         # QᴴA·ωᵢ comes from `z`, and not from `y`, so that a wrong adjoint can add no bias.

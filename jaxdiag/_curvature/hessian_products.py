@@ -1,0 +1,82 @@
+"""The ways to get Hessian products from the derivatives that a function has."""
+
+import sys
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+
+from jaxdiag import _checks as checks
+from jaxdiag._curvature.objective import Objective
+from jaxdiag._estimators.jacobian import by_entries
+from jaxdiag._runtime.modes import first_that_traces
+from jaxdiag._runtime.sharding import varying_like
+from jaxdiag._tracing.control_flow import Control, contains
+from jaxdiag._vectors.operator import Operator
+from jaxdiag._vectors.trees import Vector, VectorMap
+
+_DIFFRAX = (
+    " diffrax's default adjoint has no second derivative: pass `adjoint=diffrax.DirectAdjoint()` "
+    "to `diffeqsolve`, or for a few parameters `adjoint=diffrax.ForwardMode()`."
+)
+
+
+def _forward_over_reverse(objective: Objective, point: Vector) -> VectorMap:
+    return jax.linearize(jax.grad(objective.function), point)[1]
+
+
+def _reverse_over_reverse(objective: Objective, point: Vector) -> VectorMap:
+    pull_back = jax.vjp(jax.grad(objective.function), point)[1]
+    return lambda v: pull_back(v)[0]
+
+
+def _slope(objective: Objective, v: Vector) -> Callable[[Vector], jax.Array]:
+    return lambda point: jax.jvp(objective.function, (point,), (v,))[1]
+
+
+def _reverse_over_forward(objective: Objective, point: Vector) -> VectorMap:
+    return lambda v: jax.grad(_slope(objective, v))(point)
+
+
+def _forward_over_forward(objective: Objective, point: Vector) -> VectorMap:
+    """Costs n passes a product, but is the only order that `while_loop` allows."""
+
+    def product(v: Vector) -> Vector:
+        def entry(e: Vector) -> jax.Array:
+            return jax.jvp(_slope(objective, v), (point,), (e,))[1]
+
+        return by_entries(entry, point)
+
+    return product
+
+
+_ORDERS = {  # Fastest first.
+    "forward_over_reverse": _forward_over_reverse,
+    "reverse_over_reverse": _reverse_over_reverse,
+    "reverse_over_forward": _reverse_over_forward,
+    "forward_over_forward": _forward_over_forward,
+}
+
+
+def check_mode(mode: str) -> None:
+    checks.choice("mode", mode, ["auto", *_ORDERS])
+
+
+def hessian_operator(objective: Objective, mode: str) -> Operator:
+    """The Hessian. Whatever does not depend on the vector is computed here, once."""
+    point = objective.space.point()
+    order = first_that_traces(
+        mode,
+        _ORDERS,
+        lambda order: _ORDERS[order](objective, point)([jnp.zeros_like(x) for x in point]),
+        "loss",
+        _DIFFRAX if "diffrax" in sys.modules else "",
+    )
+    product = _ORDERS[order](objective, point)
+
+    def apply(v: Vector) -> Vector:
+        return product([varying_like(x, like) for x, like in zip(v, point, strict=True)])
+
+    # A custom rule, such as a straight-through one, need not be the gradient of anything.
+    has_rules = contains(objective.function.program, Control.CUSTOM_RULE)
+    return Operator(objective.space, apply, "likely" if has_rules else "known")

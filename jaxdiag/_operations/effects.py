@@ -1,0 +1,57 @@
+"""Operations that reach beyond their operands: to the host, to other devices, or to a `Ref`."""
+
+from collections.abc import Hashable
+
+from jax.extend import core
+
+from jaxdiag._operations.rule import Rule, register, rule_of
+from jaxdiag._tracing import programs
+
+
+class Collective(Rule):
+    """It exchanges data along named axes."""
+
+    def axis_names(self, eqn: core.JaxprEqn) -> Hashable:
+        """One name, or a tuple in which there may also be positions."""
+        return eqn.params.get("axes", eqn.params.get("axis_name"))
+
+
+class Callback(Rule):
+    """It runs the Python function in its `callback` parameter."""
+
+
+class Print(Rule):
+    """Its effect is only for people to read, so it may be left out."""
+
+
+class DebugCallback(Callback, Print):
+    pass
+
+
+class Write(Rule):
+    """It writes to a `Ref`."""
+
+
+class Random(Rule):
+    """It draws random numbers from a key."""
+
+
+register(
+    """all_gather all_gather_invariant all_gather_reduced all_to_all ppermute ragged_all_to_all
+    reduce_scatter unreduced_psum unreduced_reduce_scatter""",
+    Collective(),
+)
+register("io_callback pure_callback", Callback())
+register("debug_callback", DebugCallback())
+register("debug_print", Print())
+register("addupdate swap", Write())
+register("random_bits random_gamma random_poisson rng_bit_generator threefry2x32", Random())
+
+
+def writes_to_ref(program: core.ClosedJaxpr) -> bool:
+    """Whether a value may pass through a `Ref`. A kernel's own, as in Pallas, do not count."""
+    return any(
+        isinstance(rule_of(eqn), Write) or any(writes_to_ref(body) for body in programs.bodies(eqn))
+        for eqn in program.jaxpr.eqns
+        if eqn.effects
+    )

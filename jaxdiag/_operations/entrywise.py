@@ -1,0 +1,108 @@
+"""Operations in which each entry of the result comes from the same entry of the operands."""
+
+import dataclasses
+from typing import Literal
+
+from jax.extend import core
+
+from jaxdiag._operations.rule import AxisPairs, Linearity, Rule, rank_of, register, same_axes
+from jaxdiag._tracing.programs import Operands
+
+
+class Kinked(Rule):
+    """It compares its operands, as `abs` and `max` do, so f(−x) need not be −f(x)."""
+
+
+class Entrywise(Rule):
+    """Its operands may broadcast."""
+
+    def axis_pairs(self, eqn: core.JaxprEqn, position: int) -> AxisPairs:
+        return same_axes(rank_of(eqn, position))
+
+    def is_layer(self, eqn: core.JaxprEqn, position: int) -> bool:
+        return True
+
+
+class UnitSlope(Entrywise):
+    """It has one operand, and a slope of ±1."""
+
+    def squared(self, eqn: core.JaxprEqn, operands: Operands, position: int) -> Operands:
+        return operands
+
+
+class Abs(UnitSlope, Kinked):
+    pass
+
+
+@dataclasses.dataclass(frozen=True)
+class Sum(Entrywise):
+    """The sum of its operands, each with its sign."""
+
+    linearity: Linearity = Linearity.LINEAR
+    signs: tuple[int, ...] = (1, 1)
+
+    def squared(self, eqn: core.JaxprEqn, operands: Operands, position: int) -> Operands:
+        if self.signs[position] < 0:
+            operands = [-x if i == position else x for i, x in enumerate(operands)]
+        return super().squared(eqn, operands, position)
+
+
+class Choice(Entrywise):
+    """Each entry of its result is that of one of its operands."""
+
+
+class Extreme(Choice, Kinked):
+    pass
+
+
+class Ordering(Entrywise, Kinked):
+    pass
+
+
+@dataclasses.dataclass(frozen=True)
+class Power(Entrywise):
+    """f(t·x) = tᵈ·f(x) for t > 0, in its first operand."""
+
+    degree: float | None = None  # None if it is a parameter, or the second operand.
+
+    def exponent(self, eqn: core.JaxprEqn) -> float | None:
+        """None if it is not known at trace time."""
+        if len(eqn.invars) == 1:
+            return eqn.params.get("y", self.degree)
+        exponent = eqn.invars[1]
+        return float(exponent.val) if isinstance(exponent, core.Literal) else None
+
+
+@dataclasses.dataclass(frozen=True)
+class Positive(Entrywise):
+    """It turns a score into a probability, or into a multiple of one."""
+
+    upper_bound: Literal[1] | None = None
+
+
+register("add add_any", Sum())
+register("sub", Sum(signs=(1, -1)))
+register("neg", Sum(signs=(-1,)))
+register("reduce_precision", UnitSlope(Linearity.LINEAR))
+register("abs", Abs(Linearity.LINEAR))
+register("complex conj imag real", Entrywise(Linearity.LINEAR))
+register("mul", Entrywise(Linearity.BILINEAR))
+register("div", Entrywise(Linearity.LINEAR_IN_FIRST))
+register("select_n", Choice(Linearity.LINEAR))
+register("clamp max min", Extreme(Linearity.LINEAR))
+register("ge gt le lt", Ordering())
+register("ceil floor round", Entrywise(Linearity.CONSTANT))
+register("sign", Power(Linearity.CONSTANT, 0))
+register("stop_gradient", Power(Linearity.CONSTANT, 1))
+register("integer_pow pow", Power())
+register("square", Power(degree=2))
+register("sqrt", Power(degree=1 / 2))
+register("rsqrt", Power(degree=-1 / 2))
+register("cbrt", Power(degree=1 / 3))
+register("exp", Positive())
+register("logistic", Positive(upper_bound=1))
+register(
+    """acos acosh and asin asinh atan atan2 atanh cos cosh digamma eq erf erf_inv erfc exp2 expm1
+    is_finite lgamma log log1p ne not one_minus_square or rem sin sinh tan tanh""",
+    Entrywise(),
+)

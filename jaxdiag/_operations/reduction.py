@@ -1,0 +1,61 @@
+"""Operations that combine entries along axes: whole ones, in windows, or cumulatively."""
+
+from jax.extend import core
+
+from jaxdiag._operations.effects import Collective
+from jaxdiag._operations.entrywise import Kinked
+from jaxdiag._operations.rule import (
+    AxisPairs,
+    Linearity,
+    Rule,
+    rank_of,
+    register,
+    remaining_axes,
+    same_axes,
+)
+
+
+class Reduction(Rule):
+    """It removes the axes that its `axes` parameter lists by position."""
+
+    def axis_pairs(self, eqn: core.JaxprEqn, position: int) -> AxisPairs:
+        return remaining_axes(rank_of(eqn, position), eqn.params["axes"])
+
+
+class Total(Reduction):
+    pass
+
+
+class Extremum(Reduction, Kinked):
+    pass
+
+
+class NamedReduction(Reduction, Collective):
+    """Under `vmap`, its named axis becomes a position."""
+
+
+class Pooling(Rule):
+    """It works on sliding windows."""
+
+    def axis_pairs(self, eqn: core.JaxprEqn, position: int) -> AxisPairs:
+        names = "window_dimensions", "window_strides", "padding"
+        windows = enumerate(zip(*(eqn.params[name] for name in names), strict=True))
+        mixed = (axis for axis, (size, step, pad) in windows if size * step > 1 or any(pad))
+        return same_axes(rank_of(eqn, position), mixed)
+
+
+class Cumulative(Rule):
+    def axis_pairs(self, eqn: core.JaxprEqn, position: int) -> AxisPairs:
+        return same_axes(rank_of(eqn, position), [eqn.params["axis"]])
+
+
+register("reduce_sum", Total(Linearity.LINEAR))
+register("reduce_max reduce_min", Extremum(Linearity.LINEAR))
+register("pmax pmin psum psum_invariant", NamedReduction(Linearity.LINEAR))
+register(
+    """reduce_window_max reduce_window_min reduce_window_sum select_and_gather_add
+    select_and_scatter_add""",
+    Pooling(Linearity.LINEAR),
+)
+register("cummax cummin cumsum", Cumulative(Linearity.LINEAR))
+register("cumlogsumexp cumprod", Cumulative())

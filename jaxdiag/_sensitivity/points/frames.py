@@ -1,0 +1,97 @@
+"""Points that the user supplies: arrays, or the columns of a DataFrame."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdiag._sensitivity.points.inputs import Point
+from jaxdiag._vectors.space import Space
+from jaxdiag._vectors.trees import PyTree
+
+
+@dataclasses.dataclass(frozen=True)
+class GivenPoints:
+    space: Space  # Of one point.
+    columns: dict[int, jax.Array]  # By their places among its leaves.
+
+    @classmethod
+    def of(cls, samples: PyTree) -> "GivenPoints":
+        whole = Space.of(jax.tree.map(_as_columns, samples), "samples")
+        arrays = {i: x for i, x in enumerate(whole.leaves) if i in whole.active or np.ndim(x)}
+        lengths = {np.shape(x)[:1] for x in arrays.values()}
+        if len(lengths) != 1 or lengths == {()}:
+            raise ValueError(
+                "Every array in `samples` must have the points along its first axis, got shapes "
+                f"{[np.shape(x) for x in arrays.values()]}."
+            )
+        with jax.ensure_compile_time_eval():
+            columns = {i: jnp.asarray(x) for i, x in arrays.items()}
+        shapes = {i: jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for i, x in columns.items()}
+        one = [shapes.get(i, leaf) for i, leaf in enumerate(whole.leaves)]
+        return cls(Space.of(jax.tree.unflatten(whole.treedef, one), "samples"), columns)
+
+    def __len__(self) -> int:
+        return len(self.columns[self.space.active[0]])
+
+    def typical(self) -> Point:
+        with jax.ensure_compile_time_eval():
+            return self.point(jnp.int32(0))
+
+    def point(self, k: jax.Array) -> Point:
+        row = {i: _row(column, k) for i, column in self.columns.items()}
+        return Point([row.pop(i) for i in self.space.active], None, row)
+
+    def with_scales(self) -> Callable[[jax.Array], Point]:
+        """`point`, for finite differences. An input that does not vary takes its own size, or 1."""
+        columns = [self.columns[i] for i in self.space.active]
+        centres = [jnp.nanmean(x, 0) for x in columns]
+
+        def spread(x: jax.Array, centre: jax.Array) -> jax.Array:
+            gap = jnp.nanmean(jnp.abs(x - centre[None]), 0)
+            varies = jnp.nanmax(x, 0) > jnp.nanmin(x, 0)
+            return jnp.where(varies, gap, jnp.where(centre != 0, jnp.abs(centre), 1))
+
+        spreads = [spread(*pair) for pair in zip(columns, centres, strict=True)]
+
+        def draw(k: jax.Array) -> Point:
+            point = self.point(k)
+            leaves = zip(point.x, centres, spreads, strict=True)
+            return point._replace(scales=[jnp.where(x > c, -size, size) for x, c, size in leaves])
+
+        return draw
+
+
+def _row(column: jax.Array, k: jax.Array) -> jax.Array:
+    """Over explicit mesh axes, every device gets the row."""
+    sharding = jax.typeof(column).sharding
+    whole = sharding.update(spec=jax.P()) if any(sharding.spec) else None
+    if whole is None:
+        return column.at[k].get(mode="promise_in_bounds")
+    # A scalar index would be a slice, which cannot cut a sharded axis.
+    return column.at[k[None]].get(mode="promise_in_bounds", out_sharding=whole)[0]
+
+
+def _as_columns(leaf: Any) -> Any:
+    """A DataFrame as a dict of arrays, and a Series as one. Anything else is left as it is."""
+    if not (hasattr(leaf, "columns") and hasattr(leaf, "__getitem__")):
+        return _numbers(leaf) if hasattr(leaf, "to_numpy") else leaf
+    names = list(leaf.columns)
+    if len(set(names)) < len(names):
+        raise ValueError(f"The columns of `samples` must have different names, got {names}.")
+    alike = len({type(name) for name in names}) == 1  # JAX must be able to sort them.
+    columns = {name if alike else str(name): _numbers(leaf[name]) for name in names}
+    return {name: column for name, column in columns.items() if column is not None}
+
+
+def _numbers(column: Any) -> np.ndarray | None:
+    """Integers are inputs, unless they are categories. JAX cannot hold text or dates."""
+    values = np.asarray(column)
+    if values.dtype.kind == "O" and getattr(column.dtype, "kind", "") in "iuf":
+        values = column.to_numpy(float, na_value=np.nan)  # A nullable type, with gaps.
+    if values.dtype.kind in "iu" and str(column.dtype) != "category":
+        return values.astype(float)
+    return values if values.dtype.kind in "biuf" else None

@@ -1,0 +1,1 @@
+"""What an analysis keeps: the sums, the bounds that follow from them, and their table."""
