@@ -99,6 +99,18 @@ def compilations():
         jax.monitoring.unregister_event_duration_listener(listen)
 
 
+@contextlib.contextmanager
+def switched_on(flags):
+    before = {flag: jax.config.values[flag] for flag in flags if flag in jax.config.values}
+    try:
+        for flag in before:
+            jax.config.update(flag, True)
+        yield
+    finally:
+        for flag, value in before.items():
+            jax.config.update(flag, value)
+
+
 def temporary_bytes(function, *args):
     return jax.jit(function).lower(*args).compile().memory_analysis().temp_size_in_bytes
 

@@ -1,27 +1,37 @@
-"""Imports go one way, and only the documented names are public."""
+"""Imports go one way, primitives have one home, and only documented names are public."""
 
 import ast
-import pathlib
+import graphlib
 import re
 
 import pytest
 
 import jaxdiag as jd
+from jaxdiag._operations import RULES
+from jaxdiag._tracing.control_flow import PRIMITIVES
+from tests.helpers import ROOT
 
-ROOT = pathlib.Path(__file__).parent.parent
 # Each imports only from those before it.
 PLACES = [
-    "_checks", "_serialization", "_tracing", "_vectors", "_statistics", "_sampling", "_methods",
-    "_estimators", "_curvature", "_sensitivity", "bounds", "optim", "plot",
+    "_checks", "_serialization", "_tracing", "_operations", "_dataflow", "_runtime", "_vectors",
+    "_statistics", "_sampling", "_methods", "_estimators", "_backprop", "_curvature",
+    "_sensitivity", "bounds", "optim", "plot",
 ]  # fmt: skip
+MODULES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in ROOT.glob("jaxdiag/**/*.py")
+}
 
 
 def imported(path):
+    """Wherever the import stands, also in a function or under `TYPE_CHECKING`."""
     for node in ast.walk(ast.parse(path.read_text())):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
-            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+            for alias in node.names:
+                whole = f"{node.module}.{alias.name}"
+                yield whole if whole in MODULES else node.module
 
 
 def test_every_place_is_listed_and_every_folder_has_its_tests():
@@ -38,6 +48,24 @@ def test_imports_go_one_way(place):
     used = {name.split(".")[1] for name in names if name.startswith("jaxdiag.")}
     assert used <= set(PLACES[: PLACES.index(place) + 1])
     assert [name for name in names if name.startswith("jax._src")] == []
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    needs = {name: MODULES.keys() & set(imported(path)) for name, path in MODULES.items()}
+    assert len(list(graphlib.TopologicalSorter(needs).static_order())) == len(MODULES)
+
+
+def test_only_rules_and_control_flow_know_primitives_by_name():
+    # These name other things too.
+    words = {"log", "max", "name", "slice", "stack", "threefry2x32"}
+    names = (RULES.keys() | PRIMITIVES.keys()) - words
+    homes = ("jaxdiag._operations", "jaxdiag._tracing.compat", "jaxdiag._tracing.control_flow")
+    for module, path in MODULES.items():
+        if not module.startswith(homes):
+            nodes = ast.walk(ast.parse(path.read_text()))
+            strings = {node.value for node in nodes if isinstance(node, ast.Constant)}
+            assert (module, strings & names) == (module, set())
+            assert not re.search(r"primitive\.name|op\.name (==|!=|in) ", path.read_text())
 
 
 @pytest.mark.parametrize("module", [jd, jd.bounds, jd.optim], ids=lambda module: module.__name__)

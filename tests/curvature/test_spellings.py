@@ -64,6 +64,19 @@ def test_a_relative_position_bias_with_attention_in_two_chunks():
     assert_close(found.value, dense_batched(model, squared, table, batch))
 
 
+@sweep(
+    "penalty",
+    [lambda w: 0.5 * w.ravel() @ w.ravel(), lambda w: jnp.vdot(w, w) / 2,
+     lambda w: jnp.einsum("ij,ji->", w, w.T) / 2, lambda w: jnp.sum(w * w) / 2],
+)  # fmt: skip
+def test_a_ridge_penalty_adds_no_noise(penalty):
+    def loss(w):
+        return jnp.sum(jnp.exp(X @ w.T)) + penalty(w)
+
+    found = jd.hessian_diagonal(loss, P["u"][:2], KEY, num_probes=1, method=CP)
+    assert_close(found.value, np.diag(dense_hessian(loss, P["u"][:2])))
+
+
 def test_a_window_that_slides_meets_each_weight_twice():
     def loss(w):
         def step(carry, k):

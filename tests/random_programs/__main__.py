@@ -10,7 +10,7 @@ os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
 
 import jax
 
-from tests.random_programs.check import CHECKS, report
+from tests.random_programs.check import CHECKS, TOO_NOISY, report
 from tests.random_programs.grammar import Program
 
 
@@ -21,14 +21,15 @@ def main():
     parser.add_argument("--checks", nargs="+", choices=CHECKS, default=CHECKS)
     options = parser.parse_args()
     gc.set_threshold(100_000, 50, 100)
-    failed = 0
+    failed = noisy = 0
     for seed in range(options.first, options.first + options.count):
         fault = report(Program.drawn(seed), options.checks)
-        print(fault or f"seed {seed} passed", flush=True)
-        failed += fault is not None
+        print(f"seed {seed}: {fault or 'passed'}", flush=True)
+        failed += fault not in (None, TOO_NOISY)
+        noisy += fault == TOO_NOISY
         if seed % 25 == 0:
             jax.clear_caches()
-    print(f"{options.count - failed} passed, {failed} failed")
+    print(f"{options.count - failed - noisy} passed, {failed} failed, {noisy} too noisy to tell")
     return bool(failed)
 
 

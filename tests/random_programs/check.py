@@ -22,6 +22,7 @@ LOSSES = {
 SIGMAS = 6
 PROBES = 512
 MOST_RUNS = 256
+TOO_NOISY = "within its errors, but those are too large to show much"
 
 
 class Case:
@@ -125,7 +126,7 @@ def _gap(found, truth):
     if not excess[worst] <= 0:
         return f"entry {worst} is {value[worst]:.6g} ± {stderr[worst]:.2g}, not {truth[worst]:.6g}"
     if np.abs(truth).max() > 1e-9 and not is_sharp(found, truth, SIGMAS):
-        return f"too noisy to check: errors reach {stderr.max():.2g}, values {abs(truth).max():.2g}"
+        return TOO_NOISY
     return None
 
 
@@ -147,15 +148,20 @@ def faults(program, checks=CHECKS):
 
 def smallest(program, check):
     """A program that fails `check`, and passes it if any one part is removed or made simpler."""
-    while simpler := next((each for each in program.simpler() if faults(each, [check])), None):
+
+    def fails(program):
+        return faults(program, [check]).get(check, TOO_NOISY) != TOO_NOISY
+
+    while simpler := next(filter(fails, program.simpler()), None):
         program = simpler
     return program
 
 
 def report(program, checks=CHECKS):
-    """The smallest form of a failing program and its fault, or None if it passes."""
-    check = next(iter(faults(program, checks)), None)
+    """The smallest form of a failing program with its fault; or `TOO_NOISY`; or None."""
+    found = faults(program, checks)
+    check = next((name for name, fault in found.items() if fault != TOO_NOISY), None)
     if check is None:
-        return None
+        return TOO_NOISY if found else None
     program = smallest(program, check)
     return f"{program}{check}: {faults(program, [check])[check]}"

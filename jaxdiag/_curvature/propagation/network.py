@@ -48,6 +48,8 @@ class Network:
         return cls(graph, weights, steps, curvatures)
 
     def unbiased_sources(self, block: Block) -> list[Source]:
+        if block.is_bilinear and (penalty := self.as_penalty(block)):
+            return [sources.Exact(penalty)]
         if block.is_bilinear:
             return [sources.Bilinear(block, self.weights, self._made_by_blocks, self._keys)]
         return [
@@ -56,6 +58,20 @@ class Network:
             else sources.Sampled(curvature)
             for curvature in self.curvatures[block]
         ]
+
+    def as_penalty(self, block: Block) -> Curvature | None:
+        """The curvature of a product such as `0.1 * w @ w`, if it is diagonal in one weight."""
+        if not all(v in self.weights for v in block.inputs):
+            return None
+        lines = [self.weights.ancestors(v) for v in block.inputs]
+        ancestor = next((v for v in lines[0] if v in lines[-1]), None)
+        if ancestor is None:
+            return None
+        made = sorted({v for line in lines for v in line[: line.index(ancestor)]})
+        makers = filter(None, dict.fromkeys(self.weights[v].maker for v in made))
+        whole = Block(block.graph, [*makers, *block.ops], [[ancestor]], block.outputs)
+        curvature = Curvature(whole, [ancestor])
+        return curvature if curvature.is_diagonal else None
 
     @functools.cached_property
     def _made_by_blocks(self) -> set[int]:

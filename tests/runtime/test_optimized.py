@@ -10,7 +10,7 @@ import pytest
 
 from jaxdiag._sampling import threefry
 from tests.helpers import KEY, ROOT, slow
-from tests.tracing import optimized
+from tests.runtime import optimized
 
 NAMES = list(optimized.CALLS)
 
@@ -31,13 +31,13 @@ def run_optimized(*arguments):
 @pytest.mark.optimized
 @pytest.mark.parametrize("part", range(4))
 def test_every_estimator_compiles_at_small_sizes(part):
-    run_optimized("tests.tracing.optimized", *NAMES[part::4])
+    run_optimized("tests.runtime.optimized", *NAMES[part::4])
 
 
 @slow
 @pytest.mark.optimized
 def test_ridge_logistic_regression_by_every_method():
-    run_optimized("tests.tracing.ridge")
+    run_optimized("tests.runtime.ridge")
 
 
 def test_the_generators_rounds_have_a_kernel_of_their_own():

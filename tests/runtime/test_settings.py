@@ -1,7 +1,5 @@
 """JAX's debugging modes, and its upgrade flags, which are its next defaults."""
 
-import contextlib
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,23 +14,12 @@ from tests.helpers import (
     dense_hessian,
     slow,
     sweep,
+    switched_on,
 )
 
 UPGRADES = ["jax_remat3", "jax_custom_vjp3", "jax_custom_jvp3", "jax_softmax_custom_jvp"]
 X = np.random.default_rng(0).normal(size=(4, 3)).astype(np.float32)
 W = np.random.default_rng(1).normal(size=(3, 3)).astype(np.float32)
-
-
-@contextlib.contextmanager
-def switched_on(flags):
-    before = {flag: jax.config.values[flag] for flag in flags if flag in jax.config.values}
-    try:
-        for flag in before:
-            jax.config.update(flag, True)
-        yield
-    finally:
-        for flag, value in before.items():
-            jax.config.update(flag, value)
 
 
 @pytest.fixture(params=[UPGRADES, *(pytest.param([flag], marks=slow) for flag in UPGRADES[:2])])

@@ -1,11 +1,11 @@
-"""A new primitive in JAX is safe, but someone should decide whether it deserves an entry."""
+"""A new primitive in JAX is safe, but someone should decide whether it deserves a rule."""
 
 import subprocess
 import sys
 
-from jaxdiag._tracing import primitives
+from jaxdiag._operations import RULES
+from jaxdiag._tracing.control_flow import PRIMITIVES
 
-CONTROL_FLOW = "call_hi_primitive cond remat2 scan while"
 GENERAL_WAY = {
     "dense linear algebra": """
         cholesky custom_linear_solve eig eigh fft lu qr svd triangular_solve tridiagonal_solve""",
@@ -32,8 +32,7 @@ GENERAL_WAY = {
         dce_sink device_put inspect_sharding layout_constraint optimization_barrier pbroadcast
         pbroadcast_dynamic preduced reduced_vary_cast reduced_vary_cast_p relayout stage tie
         vary_unreduced_cast vary_unreduced_cast_p with_memory_space_constraint""",
-    "opaque calls": "composite ffi_call linear_call remat_opt",
-    "rewritten before it is read": "ragged_dot_general",
+    "opaque calls": "call_hi_primitive composite ffi_call linear_call remat_opt",
 }
 # In a new process, since other libraries add primitives of their own when they are imported.
 LISTING = """
@@ -44,7 +43,7 @@ print(*(primitive.name for primitive in jax.interpreters.ad.primitive_jvps))
 
 def test_every_primitive_with_a_derivative_has_been_considered():
     found = set(subprocess.check_output([sys.executable, "-c", LISTING], text=True).split())
-    general = set(" ".join([CONTROL_FLOW, *GENERAL_WAY.values()]).split())
+    general = set(" ".join(GENERAL_WAY.values()).split())
     assert {"dot_general", "sort"} < found
-    assert found - general - set(primitives._TRAITS) == set()
-    assert general & set(primitives._TRAITS) == set()
+    assert found - general - (RULES.keys() | PRIMITIVES.keys()) == set()
+    assert general & (RULES.keys() | PRIMITIVES.keys()) == set()

@@ -1,4 +1,4 @@
-"""Every public estimator on small sizes: `python -m tests.tracing.optimized NAME ...`.
+"""Every public estimator on small sizes: `python -m tests.runtime.optimized NAME ...`.
 
 The compiler treats lengths near those of its vectors in special ways, so these are where it can
 hang. `test_optimized.py` runs this with its optimizations on, in a process with a time limit.

@@ -1,4 +1,4 @@
-"""Ridge logistic regression on real data, by every method: `python -m tests.tracing.ridge`."""
+"""Ridge logistic regression on real data, by every method: `python -m tests.runtime.ridge`."""
 
 import jax
 import jax.numpy as jnp
@@ -38,9 +38,9 @@ def main():
         print(method, flush=True)
         found = jd.hessian_diagonal(loss, w, KEY, num_probes=probes, method=method)
         assert_within_errors(found, truth)
-    for method, _ in METHODS[:2]:  # The size at which the compiler is most easily upset.
+    for method, _ in METHODS[:2]:  # These two have no noise here.
         found = jd.hessian_diagonal(loss, w, KEY, num_probes=4, method=method)
-        np.testing.assert_allclose(found.value, truth, rtol=0.5)
+        np.testing.assert_allclose(found.value, truth, rtol=1e-4)
 
 
 if __name__ == "__main__":

@@ -1,0 +1,31 @@
+import pytest
+
+from jaxdiag._backprop import weights
+from tests.helpers import slow, sweep
+from tests.random_programs.check import faults, report
+from tests.random_programs.grammar import Program
+
+
+@sweep("seed", range(32), quick=[11, 12])
+def test_against_dense_derivatives(seed):
+    assert report(Program.drawn(seed)) is None
+
+
+@pytest.fixture
+def slices_always_disjoint(monkeypatch):
+    """The fault: slices of a lookup, or of a sliding window, are taken to share no entry."""
+    sliced = weights._sliced
+    monkeypatch.setattr(weights, "_sliced", lambda whole, _, part: sliced(whole, False, part))
+
+
+@slow
+def test_it_finds_the_fault_in_a_sliding_window(slices_always_disjoint):
+    assert "entry" in faults(Program.drawn(196), ["hessian"])["hessian"]
+
+
+@slow
+def test_it_finds_the_fault_in_a_lookup_and_shrinks_it(slices_always_disjoint):
+    program = Program.drawn(31)
+    found = report(program, ["gauss_newton"])
+    assert "rows[0]" in found and "rows[1]" in found and "± 0, not" in found
+    assert found.count("h, g = ") < program.source().count("h, g = ")
