@@ -3,7 +3,7 @@
 import subprocess
 import sys
 
-NAMES = "speed growth sensitivity accuracy functions curvature scanned data_sets"
+NAMES = "speed growth sensitivity accuracy functions curvature zoo scanned data_sets"
 
 for name in NAMES.split():
     subprocess.run([sys.executable, "-m", f"benchmarks.{name}"], check=True)

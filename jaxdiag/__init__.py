@@ -5,10 +5,11 @@ from jaxdiag._curvature.differential import divergence, laplacian
 from jaxdiag._curvature.fisher import empirical_fisher_diagonal, fisher_diagonal
 from jaxdiag._curvature.gauss_newton import gauss_newton_diagonal, gauss_newton_matvec
 from jaxdiag._curvature.hessian import hessian_diagonal, hessian_matvec
-from jaxdiag._curvature.propagation.local import LocalCurvature
+from jaxdiag._curvature.local.method import LocalCurvature
 from jaxdiag._curvature.propagation.method import CurvaturePropagation
 from jaxdiag._estimators.adaptive import adaptive_diagonal
 from jaxdiag._estimators.as_operator import as_operator
+from jaxdiag._estimators.calibrate import calibrate
 from jaxdiag._estimators.diagonal import diagonal, trace
 from jaxdiag._estimators.entries import entries
 from jaxdiag._estimators.functions.diagonal import function_diagonal
@@ -68,6 +69,7 @@ __all__ = [
     "adaptive_diagonal",
     "as_operator",
     "bounds",
+    "calibrate",
     "dgsm",
     "dgsm_from_samples",
     "diagonal",

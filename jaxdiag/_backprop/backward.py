@@ -4,7 +4,7 @@ import abc
 import collections
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -113,24 +113,34 @@ def _pull_back(state: State, op: Op, arrived: list[Cotangents]) -> None:
         (pulled,) = derivative.pull_back(gradient)
         for position, x in zip(derivative.positions, pulled, strict=True):
             state.send(op.inputs[position], Cotangents(gradient=x))
+    bypass = state.bypasses.pop(op, None)
+    if bypass is not None:
+        shared = arrived[0].probes
+        probes = [bypass.probes if shared is None else shared + bypass.probes]
+        _pull_probes(state, derivative, bypass.positions, probes, gradient)
     if any(each.probes is not None for each in arrived):
+        positions = [i for i in derivative.positions if not bypass or i not in bypass.positions]
         probes = [state.zero_probes(v) if x is None else x for v, (_, x, _) in active]
-        _pull_probes(state, derivative, probes, gradient)
+        _pull_probes(state, derivative, positions, probes, gradient)
     for result, each in enumerate(arrived):
         if each.diagonal is not None:
             _pull_diagonal(state, derivative, result, each.diagonal)
 
 
 def _pull_probes(
-    state: State, derivative: Derivative, probes: Vector, gradient: Vector | None
+    state: State,
+    derivative: Derivative,
+    positions: Collection[int],
+    probes: Vector,
+    gradient: Vector | None,
 ) -> None:
     op = derivative.op
     operands = state.operands(op)
-    layers = {position: _layer(state, op, position) for position in derivative.positions}
+    layers = {position: _layer(state, op, position) for position in positions}
     if not all(layers.values()):
         pulled = derivative.pull_probes(probes, gradient)
         for position, x in zip(derivative.positions, pulled, strict=True):
-            if layers[position] is None:
+            if position in positions and layers[position] is None:
                 state.send(op.inputs[position], Cotangents(probes=x))
     for layer in filter(None, layers.values()):
         lazy = _scaled(state, LazyGradient.of(layer, operands, probes[0]))
@@ -189,9 +199,6 @@ def send_through(
 
 def _pull_diagonal(state: State, derivative: Derivative, result: int, diagonal: Diagonal) -> None:
     op = derivative.op
-    # Attention's weights sum to 1, so what reaches its operands cancels; a diagonal cannot.
-    if op.is_a(Contraction) and all(state.plan.weights.is_activation(v) for v in op.inputs):
-        return
     for position in derivative.positions:
         to_operand = squares.squared_pull_back(op, state.operands(op), position, result)
         state.send(op.inputs[position], Cotangents(diagonal=diagonal.mapped(to_operand)))

@@ -149,7 +149,9 @@ def _filled(state: State, op: Op, carry: list[Cotangents]) -> list[Cotangents]:
             zeros = Cotangents(
                 like if plan.second_order else None,
                 state.zero_probes(inner) if is_probed else None,
-                Diagonal(trees.widen(like)) if state.whole.carries_curvature else None,
+                Diagonal(trees.widen(like))
+                if inner in plan.curved or outer in plan.curved
+                else None,
             )
         filled.append(zeros.plus(cotangents))
     return filled

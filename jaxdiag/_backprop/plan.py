@@ -1,6 +1,6 @@
 """Working out, before any arithmetic, where the random cotangents go and what stays independent."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Set
 
 from jaxdiag._backprop.derivative import traced_pull_back
 from jaxdiag._backprop.layers import Layer, Summation, choose_summations, holds_examples
@@ -34,6 +34,7 @@ class Plan:
         order: Each graph's active operations and injections, in an order that they could run in.
         second_order: Whether there are two cotangents, u and w, on the two sides of a Hessian.
             The loss's own gradient then goes back beside them.
+        curved: The activations at which a `Diagonal` can arrive.
         examples: If given, the microbatches are this many examples, along the seeds' first axis.
 
     Attributes:
@@ -50,6 +51,7 @@ class Plan:
         order: Mapping[Graph, Sequence[Op | Injection]] | None = None,
         *,
         second_order: bool = False,
+        curved: Set[int] = frozenset(),
         examples: int | None = None,
     ) -> None:
         self.graph = graph
@@ -58,6 +60,7 @@ class Plan:
         self.order = order or {body: self._default_order(body) for body in graph.graphs()}
         self.second_order = second_order
         self.sides = 2 if second_order else 1
+        self.curved = curved
         self.examples = examples
         self.layers: dict[tuple[Op, int], Layer] = {}
         self.other_weights: set[int] = set()

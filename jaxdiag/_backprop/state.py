@@ -1,8 +1,8 @@
 """What has arrived at each value, while the backward pass goes through one graph."""
 
 import dataclasses
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Collection, Iterable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,7 +26,6 @@ class Pass:
     Attributes:
         indices: The numbers of the probes that go back together.
         key: What the sources' signs come from. A plan without sources needs none.
-        carries_curvature: Whether activations, and not just weights, can receive a `Diagonal`.
         keeps_samples: Whether even large layers give each probe's sample, and not just a spread.
         example_scales: Factors on the examples' gradients, applied where those reach a weight.
     """
@@ -34,7 +33,6 @@ class Pass:
     plan: Plan
     indices: jax.Array
     key: jax.Array | None = None
-    carries_curvature: bool = False
     keeps_samples: bool = False
     example_scales: jax.Array | None = None
 
@@ -43,6 +41,13 @@ class Pass:
         assert self.key is not None
         key = threefry.subkey(self.key, len(self.plan.order), 0)
         return threefry.words(key, self.indices, jnp.uint32(0)) & 1 == 1
+
+
+class Bypass(NamedTuple):
+    """Random cotangents of an operation's result that go only to its operands at `positions`."""
+
+    positions: Collection[int]
+    probes: jax.Array
 
 
 class State:
@@ -60,6 +65,7 @@ class State:
         self.key = key
         self.arrived: dict[int, Cotangents] = {}
         self.waiting: list[LazyGradient] = []
+        self.bypasses: dict[Op, Bypass] = {}
 
     def of_body(self, body: Graph, given: Environment, step: Index = 0) -> "State":
         """The body is run again for the purpose."""
@@ -85,6 +91,14 @@ class State:
             diagonal = jax.tree.map(lambda x: x.astype(dtype), diagonal)
         so_far = self.arrived.get(value, Cotangents())
         self.arrived[value] = so_far.plus(Cotangents(gradient, probes, diagonal))
+
+    def take_diagonal(self, value: int) -> jax.Array | None:
+        """Removes the exact curvature that has arrived at an activation."""
+        arrived = self.arrived.get(value, Cotangents())
+        if arrived.diagonal is None:
+            return None
+        self.arrived[value] = arrived._replace(diagonal=None)
+        return arrived.diagonal.mean
 
     def typed_like(self, value: int, probes: jax.Array) -> jax.Array:
         like = self.tape.values[value]

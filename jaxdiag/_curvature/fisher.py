@@ -80,10 +80,7 @@ def empirical_fisher_diagonal(
     space = space_for_batch(lambda p, x, _: of_arguments(p, x), params, unlabelled, batched)
     schedule = Schedule(batch_size, axis_name, progress)
     count = checks.count("num_probes", num_probes)
-    # Without a key, no sign is drawn.
-    request = Request.of(
-        jax.random.key(0) if key is None else key, count, schedule, Reduction.of(reduce, space)
-    )
+    request = Request.of(key, count, schedule, Reduction.of(reduce, space), draws=False)
     source = "empirical_fisher_diagonal"
 
     def estimate() -> Estimate:

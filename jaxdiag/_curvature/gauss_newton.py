@@ -33,7 +33,7 @@ def gauss_newton_diagonal(
     loss: Callable[[Any, Any], Any] | str,
     params: PyTree,
     batch: tuple[PyTree, PyTree],
-    key: jax.Array,
+    key: jax.Array | None = None,
     *,
     num_probes: int = 1,
     batch_size: int | None = None,
@@ -62,7 +62,7 @@ def gauss_newton_diagonal(
         params: Any pytree. Leaves that are not floating point come back as None.
         batch: `(xs, ys)`, pytrees whose leaves hold the examples along axis 0. The named
             losses take None for `ys`. For many batches, use `over_batches`.
-        key: A PRNG key.
+        key: A PRNG key. `Exact()` needs none.
         num_probes: Backward passes for each example. One gives no standard error.
         batch_size: How many examples to `vmap` together. It changes speed and memory only, and
             does not apply with `batched`.
@@ -82,8 +82,7 @@ def gauss_newton_diagonal(
 
     >>> logits, batch = jnp.log(jnp.array([2.0, 1.0, 1.0])), (jnp.zeros(4), jnp.zeros(4, int))
     >>> est = jd.gauss_newton_diagonal(
-    ...     lambda params, x: params, "softmax_cross_entropy", logits, batch, jax.random.key(0),
-    ...     method=jd.Exact())
+    ...     lambda params, x: params, "softmax_cross_entropy", logits, batch, method=jd.Exact())
     >>> print(est.value.round(4))
     [0.25   0.1875 0.1875]
     """
@@ -92,8 +91,10 @@ def gauss_newton_diagonal(
     model = with_arguments("model", model, args, has_aux, "output")
     space = space_for_batch(lambda p, x, _: model(p, x), params, batch, batched)
     schedule = Schedule(batch_size, axis_name, progress)
-    request = Request.of(key, count, schedule, Reduction.of(reduce, space))
-    if not isinstance(check_method(method), Rademacher | Exact):
+    request = Request.of(
+        key, count, schedule, Reduction.of(reduce, space), draws=check_method(method)._draws
+    )
+    if not isinstance(method, Rademacher | Exact):
         raise ValueError(
             f"`method` must be `Rademacher()` or `Exact()` here, got {type(method).__name__}: "
             "the other methods need products with the whole matrix. Pass them to `diagonal`, with "

@@ -1,26 +1,36 @@
 """Hessian-vector products and the Hessian's diagonal."""
 
+import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 
 from jaxdiag import _checks as checks
-from jaxdiag._curvature.hessian_products import check_mode, hessian_operator
+from jaxdiag._curvature.hessian_products import check_mode, hessian_operator, second_derivative
+from jaxdiag._curvature.local.method import LocalCurvature
 from jaxdiag._curvature.objective import Objective, space_for, with_arguments
-from jaxdiag._curvature.propagation.method import Propagating
-from jaxdiag._methods.base import Method, Request, check_method
-from jaxdiag._methods.rademacher import Rademacher
+from jaxdiag._curvature.propagation.method import CurvaturePropagation, Propagating
+from jaxdiag._estimators.calibrate import NUM_ENTRIES, calibrated
+from jaxdiag._estimators.exact_entries import at_unit_vectors, exact_entries
+from jaxdiag._methods.base import Method, Request
+from jaxdiag._methods.choice import Fallback, method_and_request, shareable
 from jaxdiag._runtime.compiled import compiled
-from jaxdiag._runtime.sharding import AxisName, varying_axes
+from jaxdiag._runtime.modes import can_be_compiled
+from jaxdiag._runtime.sharding import AxisName, varying_axes, varying_like
 from jaxdiag._sampling.progress import Progress
 from jaxdiag._sampling.schedule import Schedule
 from jaxdiag._statistics.estimate import Estimate
+from jaxdiag._vectors import trees
 from jaxdiag._vectors.collectives import check_whole
 from jaxdiag._vectors.operator import Matvec
 from jaxdiag._vectors.reduction import Reduce, Reduction
 from jaxdiag._vectors.space import Space
-from jaxdiag._vectors.trees import PyTree
+from jaxdiag._vectors.trees import PyTree, Vector
+
+_FOR_ENTRIES = Fallback(LocalCurvature(), 16)
+_FOR_SUMS = Fallback(CurvaturePropagation(), 64)
 
 
 def hessian_matvec(
@@ -73,10 +83,10 @@ def hessian_matvec(
 def hessian_diagonal(
     loss: Callable[..., Any],
     params: PyTree,
-    key: jax.Array,
+    key: jax.Array | None = None,
     *,
     num_probes: int | None = None,
-    method: Method = Rademacher(),
+    method: Method | None = None,
     args: tuple[Any, ...] = (),
     has_aux: bool = False,
     mode: str = "auto",
@@ -90,26 +100,54 @@ def hessian_diagonal(
     `loss`, `params`, `args`, `has_aux` and `mode` are as in `hessian_matvec`, and the rest as in
     `diagonal`. All probes see the same function, so a dropout key in `args` gives one mask.
 
-    The default, plain probing, is very noisy on a network. There pass `method=LocalCurvature()`,
-    or `CurvaturePropagation()` if the estimate must be unbiased.
+    With neither `num_probes` nor `method`, it chooses, and the result prints what it chose, the
+    cost and the error. Up to 256 parameters it is exact, and needs no key. Above that it takes 16
+    probes of `LocalCurvature()`, and `calibrate`s them on 64 exact entries; with `reduce`, it takes
+    64 of the unbiased `CurvaturePropagation()`. With `num_probes` alone it takes plain probes,
+    which are very noisy on a network.
 
     >>> def loss(params, x):
     ...     return jnp.sum((params["w"] * x) ** 2)
     >>> params, x = {"w": jnp.ones(2)}, jnp.array([1.0, 3.0])
-    >>> est = jd.hessian_diagonal(loss, params, jax.random.key(0), num_probes=8, args=(x,))
-    >>> est.value["w"].tolist()
+    >>> jd.hessian_diagonal(loss, params, args=(x,)).value["w"].tolist()
     [2.0, 18.0]
     """
     checks.function("loss", loss)
     space = space_for(lambda p: loss(p, *args), params)
     schedule = Schedule(batch_size, axis_name, progress)
-    request = Request.of(key, num_probes, schedule, Reduction.of(reduce, space))
-    check_method(method)
+    chooses = method is None and num_probes is None
+    fallback = _FOR_ENTRIES if reduce is None else _FOR_SUMS
+    method, request = method_and_request(
+        method, key, num_probes, schedule, Reduction.of(reduce, space), space.size, fallback
+    )
     check_mode(mode)
     space = space.varying_like([request.key, request.schedule.device()])
     objective = _objective(loss, space, args, has_aux)
-    check_whole("loss", objective.function.program, space, request.key, axis_name)
-    return compiled(lambda: estimate_diagonal(objective, method, mode, request))
+    check_whole("loss", objective.function.program, space, request.key, request.schedule.axis_name)
+
+    def estimate() -> Estimate:
+        found = estimate_diagonal(objective, method, mode, request)
+        if not (chooses and method is _FOR_ENTRIES.method):
+            return found
+        silent = dataclasses.replace(schedule, progress=None)
+        exact = functools.partial(_exact_entries, objective, mode, silent)
+        return calibrated(found, exact, request.key, shareable(NUM_ENTRIES, schedule))
+
+    return compiled(estimate)
+
+
+def _exact_entries(
+    objective: Objective, mode: str, schedule: Schedule, entries: jax.Array
+) -> jax.Array:
+    """Second directional derivatives, which need no backward pass, where forward mode works."""
+    point = objective.space.point()
+
+    def entry(_: object, unit_vector: Vector) -> jax.Array:
+        return trees.widen(second_derivative(objective, point, varying_like(unit_vector, point)))
+
+    if mode == "auto" and can_be_compiled(lambda: entry(None, point)):
+        return at_unit_vectors(entry, objective.space, entries, schedule)
+    return exact_entries(hessian_operator(objective, mode), entries, schedule)
 
 
 def estimate_diagonal(

@@ -34,6 +34,11 @@ def _slope(objective: Objective, v: Vector) -> Callable[[Vector], jax.Array]:
     return lambda point: jax.jvp(objective.function, (point,), (v,))[1]
 
 
+def second_derivative(objective: Objective, point: Vector, v: Vector) -> jax.Array:
+    """vᵀHv, in forward mode alone."""
+    return jax.jvp(_slope(objective, v), (point,), (v,))[1]
+
+
 def _reverse_over_forward(objective: Objective, point: Vector) -> VectorMap:
     return lambda v: jax.grad(_slope(objective, v))(point)
 

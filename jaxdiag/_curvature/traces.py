@@ -60,13 +60,7 @@ class Traces:
         value = with_arguments("f", f, args, False, "")
         if method is None:
             method = Exact() if num_probes is None else Rademacher()
-        if key is None and not isinstance(check_method(method), Exact):
-            raise TypeError(
-                "`key` is needed to draw probes. Pass one, or leave `num_probes` and `method` out "
-                "for the exact result."
-            )
-        # `Exact` draws nothing.
-        request = Request.of(jax.random.key(0) if key is None else key, num_probes, schedule, TRACE)
+        request = Request.of(key, num_probes, schedule, TRACE, draws=check_method(method)._draws)
         space = space_for(value, x, "x").varying_like([request.key, schedule.device()])
 
         def outputs(point: Vector) -> tuple[Vector, Space]:

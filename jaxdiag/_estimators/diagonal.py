@@ -3,8 +3,8 @@
 import jax
 
 from jaxdiag._estimators.checked import on_checked
-from jaxdiag._methods.base import Method, Request, check_method
-from jaxdiag._methods.rademacher import Rademacher
+from jaxdiag._methods.base import Method, Request
+from jaxdiag._methods.choice import method_and_request
 from jaxdiag._runtime.sharding import AxisName
 from jaxdiag._sampling.progress import Progress
 from jaxdiag._sampling.schedule import Schedule
@@ -17,10 +17,10 @@ from jaxdiag._vectors.trees import PyTree
 def diagonal(
     matvec: Matvec,
     like: PyTree,
-    key: jax.Array,
+    key: jax.Array | None = None,
     *,
     num_probes: int | None = None,
-    method: Method = Rademacher(),
+    method: Method | None = None,
     reduce: Reduce | None = None,
     batch_size: int | None = None,
     axis_name: AxisName = None,
@@ -28,14 +28,17 @@ def diagonal(
 ) -> Estimate:
     """Estimates diag(A) from products with A; by default as the mean of z∘Az over random signs.
 
+    With neither `num_probes` nor `method`, it is exact up to 256 entries, and else takes 256
+    probes.
+
     Args:
         matvec: A linear map from a pytree to a pytree of the same shapes. It may be real or
             complex, symmetric or not.
         like: That pytree, of arrays or `jax.ShapeDtypeStruct`s, or an int n for one vector.
             Leaves that are not floating point are held fixed, and come back as None.
-        key: A PRNG key.
+        key: A PRNG key. An exact result needs none.
         num_probes: The most vectors to apply A to. `Exact` and `Coloring` need none.
-        method: The estimator.
+        method: The estimator. With `num_probes`, it is `Rademacher()` by default.
         reduce: A linear function of the diagonal, such as `lambda d: jax.tree.map(jnp.sum, d)`,
             to estimate in its place. It is applied to each sample, so the error allows for the
             correlation between entries. The interval is approximate.
@@ -53,17 +56,19 @@ def diagonal(
     """
     operator = Operator.of(matvec, like)
     schedule = Schedule(batch_size, axis_name, progress)
-    request = Request.of(key, num_probes, schedule, Reduction.of(reduce, operator.space))
-    return estimate_of(operator, method, request)
+    reduction, size = Reduction.of(reduce, operator.space), operator.space.size
+    return estimate_of(
+        operator, *method_and_request(method, key, num_probes, schedule, reduction, size)
+    )
 
 
 def trace(
     matvec: Matvec,
     like: PyTree,
-    key: jax.Array,
+    key: jax.Array | None = None,
     *,
     num_probes: int | None = None,
-    method: Method = Rademacher(),
+    method: Method | None = None,
     batch_size: int | None = None,
     axis_name: AxisName = None,
     progress: Progress | None = None,
@@ -78,10 +83,12 @@ def trace(
     >>> round(float(est.value), 1), round(float(est.stderr), 3)
     (5.0, 0.02)
     """
-    request = Request.of(key, num_probes, Schedule(batch_size, axis_name, progress), TRACE)
-    return estimate_of(Operator.of(matvec, like), method, request)
+    operator = Operator.of(matvec, like)
+    schedule, size = Schedule(batch_size, axis_name, progress), operator.space.size
+    return estimate_of(
+        operator, *method_and_request(method, key, num_probes, schedule, TRACE, size)
+    )
 
 
 def estimate_of(operator: Operator, method: Method, request: Request) -> Estimate:
-    check_method(method)
     return on_checked(operator, request, lambda checked: method._estimate(checked, request))

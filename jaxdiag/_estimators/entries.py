@@ -6,7 +6,7 @@ import jax
 from jax.typing import ArrayLike
 
 from jaxdiag._estimators.diagonal import estimate_of
-from jaxdiag._methods.base import Method, Request
+from jaxdiag._methods.base import Method, Request, check_method
 from jaxdiag._methods.rademacher import Rademacher
 from jaxdiag._runtime.sharding import AxisName
 from jaxdiag._sampling.progress import Progress
@@ -20,7 +20,7 @@ from jaxdiag._vectors.trees import PyTree
 def entries(
     matvec: Matvec,
     like: PyTree,
-    key: jax.Array,
+    key: jax.Array | None,
     rows: ArrayLike,
     columns: ArrayLike,
     *,
@@ -40,8 +40,9 @@ def entries(
             order. They broadcast against each other, as in NumPy, and give the result its shape.
             A traced one that is out of range gives NaN.
         method: Any but `XDiag`, and `LowRank` needs its `fit_probes`. `Exact` takes a product for
-            each distinct column. `Coloring` is exact for Aᵢⱼ if no other nonzero of row i has the
-            colour of j, as with `Coloring.from_pattern(A, distance=2)` for A's own nonzeros.
+            each distinct column, and None for the key. `Coloring` is exact for Aᵢⱼ if no other
+            nonzero of row i has the colour of j, as with `Coloring.from_pattern(A, distance=2)` for
+            A's own nonzeros.
 
     The other arguments are those of `diagonal`.
 
@@ -52,6 +53,7 @@ def entries(
     ([2.0, 7.0], 3)
     """
     operator = Operator.of(matvec, like)
-    request = Request.of(key, num_probes, Schedule(batch_size, axis_name, progress))
+    schedule = Schedule(batch_size, axis_name, progress)
+    request = Request.of(key, num_probes, schedule, draws=check_method(method)._draws)
     selection = Selection.of(rows, columns, operator.space.size)
     return estimate_of(operator, method, dataclasses.replace(request, selection=selection))

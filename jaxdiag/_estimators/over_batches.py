@@ -17,7 +17,7 @@ from jaxdiag._statistics.estimate import Estimate
 from jaxdiag._statistics.weighted import Kind, WeightedSum
 from jaxdiag._vectors.trees import PyTree, Scalar
 
-Estimator = Callable[[PyTree, Any, jax.Array], Estimate]
+Estimator = Callable[[PyTree, Any, Any], Estimate]
 Arguments = tuple[Any, ...]
 Step = Callable[..., tuple[WeightedSum, jax.Array]]
 
@@ -26,7 +26,7 @@ def over_batches(
     estimator: Estimator,
     params: PyTree,
     batches: Iterable[Any],
-    key: jax.Array,
+    key: jax.Array | None = None,
     *,
     weight: Callable[[Any], Any] | None = None,
     progress: Progress | None = None,
@@ -46,7 +46,7 @@ def over_batches(
         params: Any pytree.
         batches: Any iterable of batches, which is read once: a list, a generator or a loader. In a
             batch, tensors become arrays, mappings become dicts, and text becomes None.
-        key: A PRNG key. Each batch gets its own from it.
+        key: A PRNG key. Each batch gets its own from it. Without one, `estimator` gets None.
         weight: `weight(batch)` gives wᵦ; by default, the number of examples. If the estimator
             averages over tokens, count those. A batch of weight 0 is skipped.
         progress: True for a bar, or a function of `(done, total)`, which count batches. `total`
@@ -67,7 +67,7 @@ def over_batches(
             f"`batches` must be an iterable of batches, got {checks.describe(batches)}. For one "
             "batch, write `[batch]`."
         )
-    run = _Run(estimator, params, checks.key(key))
+    run = _Run(estimator, params, None if key is None else checks.key(key))
     report = reporter(progress)
     total = _length(batches)
     try:
@@ -110,15 +110,16 @@ def _weight_of(batch: PyTree, weight: Callable[[Any], Any], number: int) -> Scal
 class _Run:
     """The sum over the batches so far, and a compiled step for each shape."""
 
-    def __init__(self, estimator: Estimator, params: PyTree, key: jax.Array) -> None:
+    def __init__(self, estimator: Estimator, params: PyTree, key: jax.Array | None) -> None:
         leaves, structure = jax.tree.flatten(params)
         arrays = {i: x for i, x in enumerate(leaves) if isinstance(x, jax.Array | np.ndarray)}
 
         def estimate(
-            arrays: dict[int, jax.Array], key: jax.Array, number: jax.Array, batch: PyTree
+            arrays: dict[int, jax.Array], key: jax.Array | None, number: jax.Array, batch: PyTree
         ) -> Estimate:
             whole = jax.tree.unflatten(structure, [arrays.get(i, x) for i, x in enumerate(leaves)])
-            return _checked(estimator(whole, batch, jax.random.fold_in(key, number)))
+            own = None if key is None else jax.random.fold_in(key, number)
+            return _checked(estimator(whole, batch, own))._uncalibrated()
 
         # The `jit` is new for each run, so it cannot be stale. It spares a second trace.
         self._estimate = jax.jit(estimate)

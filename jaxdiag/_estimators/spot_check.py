@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdiag import _checks as checks
+from jaxdiag._estimators.exact_entries import exact_entries, operator_for, ratio, relative_errors
 from jaxdiag._runtime.buffers import zeros_like_result
 from jaxdiag._runtime.compiled import compiled
 from jaxdiag._runtime.sharding import AxisName
@@ -16,7 +17,7 @@ from jaxdiag._sampling.schedule import Schedule
 from jaxdiag._sampling.stream import Stream
 from jaxdiag._serialization import serializable
 from jaxdiag._statistics.estimate import Estimate, hidden, static
-from jaxdiag._statistics.norms import batch_norm, vector_norm
+from jaxdiag._statistics.norms import vector_norm
 from jaxdiag._statistics.table import left_out, table
 from jaxdiag._vectors import trees
 from jaxdiag._vectors.names import Names
@@ -124,21 +125,9 @@ def spot_check(
     >>> round(float(check.norm_error), 1), bool(check.coverage > 0.9)
     (0.1, True)
     """
-    if not isinstance(estimate, Estimate):
-        raise TypeError(
-            f"`estimate` must be an `Estimate`, got {checks.describe(estimate)}. Pass the whole "
-            "result, and check the order of the arguments."
-        )
-    if np.ndim(estimate.num_probes):
-        raise ValueError("`estimate` is a batch of estimates. Use `jax.vmap`, or pick one.")
-    if estimate._is_sum or "(entries)" in estimate._source:
-        raise ValueError(
-            "`estimate` is of a trace, another sum, or chosen entries. Pass a diagonal's."
-        )
+    operator = operator_for(estimate, matvec, like)
     key = checks.key(key)
     schedule = Schedule(batch_size, axis_name, progress)
-    operator = Operator.of(matvec, estimate.value if like is None else like)
-    operator.space.vector(estimate.value, "`estimate.value`")
     count = min(checks.count("num_entries", num_entries), operator.space.size)
     return compiled(
         lambda: _check(estimate, operator.checked(key, axis_name), key, count, schedule)
@@ -151,7 +140,7 @@ def _check(
     space = operator.space
     picking, mixing = jax.random.split(key)
     entries = _spread_entries(picking, [spec.size for spec in space.specs], count)
-    exact = _exact_entries(operator, entries, schedule)
+    exact = exact_entries(operator, entries, schedule)
 
     def at_entries(leaves: Vector) -> jax.Array:
         return entries_of(leaves, entries)
@@ -159,13 +148,12 @@ def _check(
     value = at_entries(jax.tree.leaves(estimate.value))
     widths = at_entries(estimate._half_widths(_DELTA, simultaneous=False))
     gap = trees.widen(value, exact) - trees.widen(exact, value)
-    error = jnp.abs(gap)
-    size = jnp.abs(exact).astype(error.dtype)
-    covered = jnp.maximum(jnp.abs(gap.real), jnp.abs(gap.imag)) <= widths.astype(error.dtype)
+    median_error, norm_error = relative_errors(value, exact)
+    covered = jnp.maximum(jnp.abs(gap.real), jnp.abs(gap.imag)) <= widths.astype(norm_error.dtype)
     return SpotCheck(
-        median_error=_median_ratio(error, size),
-        norm_error=_ratio(batch_norm(error), batch_norm(size)),
-        coverage=covered.astype(error.dtype).mean(),
+        median_error=median_error,
+        norm_error=norm_error,
+        coverage=covered.astype(norm_error.dtype).mean(),
         nonlinearity=_nonlinearity(operator, mixing),
         entries=entries,
         exact=exact,
@@ -203,19 +191,6 @@ def _shares(sizes: list[int], count: int) -> list[int]:
     return shares
 
 
-def _exact_entries(operator: Operator, entries: jax.Array, schedule: Schedule) -> jax.Array:
-    def draw(k: jax.Array) -> tuple[jax.Array, Vector]:
-        return k, operator.space.anchor(operator.space.unit_vector(entries[k]))
-
-    def measure(drawn: tuple[jax.Array, Vector]) -> jax.Array:
-        k, unit_vector = drawn
-        entry = entries_of(operator.apply(unit_vector), entries[k])
-        return jnp.where(jnp.arange(len(entries), dtype=jnp.int32) == k, entry, 0)
-
-    found = Stream.of(draw, measure, len(entries), schedule).sum()
-    return found if schedule.axis_name is None else jax.lax.psum(found, schedule.axis_name)
-
-
 def _nonlinearity(operator: Operator, key: jax.Array) -> jax.Array:
     space = operator.space
 
@@ -242,18 +217,4 @@ def _nonlinearity(operator: Operator, key: jax.Array) -> jax.Array:
         return image, vector_norm(image)
 
     gap, size = stream.fold(add, zeros_like_result(first))
-    return _ratio(vector_norm(gap), size)
-
-
-def _ratio(error: jax.Array, size: jax.Array) -> jax.Array:
-    """An error of 0 is 0 relative to anything."""
-    return error / jnp.where(error == 0, 1, size)
-
-
-def _median_ratio(error: jax.Array, size: jax.Array) -> jax.Array:
-    """Entries that are rightly 0, such as a table's unused rows, would flatter the median."""
-    counted = (error != 0) | (size != 0)
-    ratios = jnp.sort(jnp.where(counted, _ratio(error, size), jnp.inf))
-    number = counted.sum()
-    middle = (ratios[(number - 1) // 2] + ratios[number // 2]) / 2
-    return jnp.where(jnp.isnan(ratios[-1]), ratios[-1], jnp.where(number > 0, middle, 0))
+    return ratio(vector_norm(gap), size)

@@ -34,19 +34,29 @@ class Request:
     @classmethod
     def of(
         cls,
-        key: jax.Array,
+        key: jax.Array | None,
         num_probes: int | None,
         schedule: Schedule,
         reduction: Reduction | None = None,
+        *,
+        draws: bool = True,
     ) -> "Request":
+        """A call that `draws` no random number needs no key."""
         count = checks.optional_count("num_probes", num_probes)
+        if key is None and draws:
+            raise TypeError(
+                "`key` is needed, since this call draws random numbers. Pass `jax.random.key(0)`, "
+                "or for a result that needs none, `method=Exact()`."
+            )
+        key = jax.random.key(0) if key is None else key
         return cls(checks.key(key), count, schedule, reduction)
 
     def budget(self, method: "Method") -> int:
         if self.num_probes is None:
             raise TypeError(
                 f"`num_probes` is required with {type(method).__name__}. Pass, for example, "
-                "`num_probes=64`; only `Exact` and `Coloring` know their own count."
+                "`num_probes=64`; only `Exact` and `Coloring` know their own count. Or leave "
+                "`method` out too, for jaxdiag to choose."
             )
         return self.num_probes
 
@@ -91,6 +101,7 @@ class Method(abc.ABC):
     """A way to estimate a diagonal."""
 
     _needs_budget: ClassVar[bool] = True
+    _draws: ClassVar[bool] = True
 
     @abc.abstractmethod
     def _estimate(self, operator: Operator, request: Request) -> Estimate: ...

@@ -19,15 +19,16 @@ from jaxdiag._vectors.trees import Vector
 class Exact(Method):
     """Aᵢᵢ = (A·eᵢ)ᵢ, from n products taken in batches. No n×n array is formed.
 
-    It beats every other method once the budget reaches n. `num_probes` may be left out.
+    It beats every other method once the budget reaches n. It needs no key or `num_probes`.
 
     >>> A = jnp.array([[2.0, 1.0], [1.0, 3.0]])
-    >>> jd.diagonal(lambda v: A @ v, 2, jax.random.key(0), method=jd.Exact()).value.tolist()
+    >>> jd.diagonal(lambda v: A @ v, 2, method=jd.Exact()).value.tolist()
     [2.0, 3.0]
     """
 
     __module__ = "jaxdiag"
     _needs_budget = False
+    _draws = False
 
     @property
     def _law(self) -> Law:

@@ -3,9 +3,12 @@
 import dataclasses
 from typing import Literal
 
+import jax
+import jax.numpy as jnp
 from jax.extend import core
 
 from jaxdiag._operations.rule import AxisPairs, Linearity, Rule, rank_of, register, same_axes
+from jaxdiag._tracing import compat
 from jaxdiag._tracing.programs import Operands
 
 
@@ -18,6 +21,9 @@ class Entrywise(Rule):
 
     def axis_pairs(self, eqn: core.JaxprEqn, position: int) -> AxisPairs:
         return same_axes(rank_of(eqn, position))
+
+    def reads_one_entry(self, eqn: core.JaxprEqn, position: int) -> bool:
+        return True
 
     def is_layer(self, eqn: core.JaxprEqn, position: int) -> bool:
         return True
@@ -52,7 +58,15 @@ class Choice(Entrywise):
 
 
 class Extreme(Choice, Kinked):
-    pass
+    def squared(self, eqn: core.JaxprEqn, operands: Operands, position: int) -> Operands:
+        """Where the operands are tied, each has a slope of ½."""
+        x = operands[position]
+
+        def function(x: jax.Array) -> jax.Array:
+            return compat.bind(eqn, [*operands[:position], x, *operands[position + 1 :]])[0]
+
+        _, slopes = jax.jvp(function, (jax.lax.stop_gradient(x),), (jnp.ones_like(x),))
+        return [function(x) * slopes]
 
 
 class Ordering(Entrywise, Kinked):
@@ -102,7 +116,8 @@ register("cbrt", Power(degree=1 / 3))
 register("exp", Positive())
 register("logistic", Positive(upper_bound=1))
 register(
-    """acos acosh and asin asinh atan atan2 atanh cos cosh digamma eq erf erf_inv erfc exp2 expm1
-    is_finite lgamma log log1p ne not one_minus_square or rem sin sinh tan tanh""",
+    """acos acosh and asin asinh atan atan2 atanh bessel_i0e bessel_i1e cos cosh digamma eq erf
+    erf_inv erfc exp2 expm1 is_finite lgamma log log1p ne not one_minus_square or polygamma rem sin
+    sinh tan tanh""",
     Entrywise(),
 )

@@ -34,6 +34,9 @@ class Lookup(LayerRule):
             *zip(numbers.operand_batching_dims, from_batches, strict=True),
         ]
 
+    def reads_one_entry(self, eqn: core.JaxprEqn, position: int) -> bool:
+        return True
+
     def is_layer(self, eqn: core.JaxprEqn, position: int) -> bool:
         return not eqn.params["dimension_numbers"].operand_batching_dims
 
@@ -86,6 +89,12 @@ class Scatter(Rule):
             *zip(from_batches, numbers.operand_batching_dims, strict=True),
         ]
 
+    def reads_one_entry(self, eqn: core.JaxprEqn, position: int) -> bool:
+        return position == 0
+
+    def feeds_one_entry(self, eqn: core.JaxprEqn, position: int) -> bool:
+        return True
+
 
 class Window(Rule):
     """It works on one box of its first operand."""
@@ -93,12 +102,18 @@ class Window(Rule):
     def axis_pairs(self, eqn: core.JaxprEqn, position: int) -> AxisPairs:
         return same_axes(rank_of(eqn, position))  # An axis that keeps its length is untouched.
 
+    def reads_one_entry(self, eqn: core.JaxprEqn, position: int) -> bool:
+        return True
+
+    def feeds_one_entry(self, eqn: core.JaxprEqn, position: int) -> bool:
+        return True
+
 
 class DynamicSlice(Window):
     """It reads no entry twice."""
 
 
 register("gather", Lookup(Linearity.LINEAR))
-register("scatter-add", Scatter(Linearity.LINEAR))
+register("scatter scatter-add", Scatter(Linearity.LINEAR))
 register("dynamic_slice", DynamicSlice(Linearity.LINEAR))
 register("dynamic_update_slice", Window(Linearity.LINEAR))

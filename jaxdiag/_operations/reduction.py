@@ -1,5 +1,6 @@
 """Operations that combine entries along axes: whole ones, in windows, or cumulatively."""
 
+import jax
 from jax.extend import core
 
 from jaxdiag._operations.effects import Collective
@@ -13,6 +14,8 @@ from jaxdiag._operations.rule import (
     remaining_axes,
     same_axes,
 )
+from jaxdiag._tracing import compat
+from jaxdiag._tracing.programs import Operands
 
 
 class Reduction(Rule):
@@ -27,7 +30,11 @@ class Total(Reduction):
 
 
 class Extremum(Reduction, Kinked):
-    pass
+    def squared(self, eqn: core.JaxprEqn, operands: Operands, position: int) -> Operands:
+        """Entries that are tied share the slope."""
+        (x,) = operands
+        slopes = jax.grad(lambda x: compat.bind(eqn, [x])[0].sum())(jax.lax.stop_gradient(x))
+        return [(x * slopes**2).sum(eqn.params["axes"])]
 
 
 class NamedReduction(Reduction, Collective):

@@ -12,6 +12,7 @@ from typing import TypeAlias
 
 import jax
 from jax.extend import core
+from jax.typing import DTypeLike
 
 from jaxdiag._tracing import compat
 from jaxdiag._tracing.programs import Operands, shape_of
@@ -39,6 +40,10 @@ class Rule:
 
     can_be_mapped = True
     """Whether `jax.vmap` serves it. If not, `before_vmap` must give a spelling that it serves."""
+
+    def holds_for(self, eqn: core.JaxprEqn) -> bool:
+        """False for a form of the primitive that must take the general way."""
+        return True
 
     def is_linear_in(self, position: int) -> bool:
         """While the other operands are fixed."""
@@ -70,14 +75,15 @@ class Rule:
         """
         if self.linearity is not Linearity.LINEAR:
             operands = [x**2 if i == 1 - position else x for i, x in enumerate(operands)]
-        highest = jax.lax.Precision.HIGHEST
-        exact = {
-            "precision": (highest, highest),
-            "preferred_element_type": operands[position].dtype,
-            "out_dtype": None,
-        }
-        changes = {name: value for name, value in exact.items() if name in eqn.params}
-        return compat.bind(eqn, operands, **changes)
+        return at_full_precision(eqn, operands, operands[position].dtype)
+
+    def reads_one_entry(self, eqn: core.JaxprEqn, position: int) -> bool:
+        """Whether each entry of the results depends on at most one entry of this operand."""
+        return False
+
+    def feeds_one_entry(self, eqn: core.JaxprEqn, position: int) -> bool:
+        """Whether each entry of this operand reaches at most one entry of the results."""
+        return False
 
     def is_layer(self, eqn: core.JaxprEqn, position: int) -> bool:
         """Whether this operand can be a weight whose gradient is summed example by example.
@@ -130,7 +136,16 @@ def register(names: str, rule: Rule) -> None:
 
 
 def rule_of(eqn: core.JaxprEqn) -> Rule:
-    return RULES.get(compat.name(eqn), _GENERAL)
+    rule = RULES.get(compat.name(eqn), _GENERAL)
+    return rule if rule.holds_for(eqn) else _GENERAL
+
+
+def at_full_precision(eqn: core.JaxprEqn, operands: Operands, dtype: DTypeLike) -> Operands:
+    """Applies an equation so that it computes in `dtype` throughout, whatever the user chose."""
+    highest = jax.lax.Precision.HIGHEST
+    exact = {"precision": (highest, highest), "preferred_element_type": dtype, "out_dtype": None}
+    changes = {name: value for name, value in exact.items() if name in eqn.params}
+    return compat.bind(eqn, operands, **changes)
 
 
 def rank_of(eqn: core.JaxprEqn, position: int) -> int:

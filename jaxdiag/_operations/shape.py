@@ -30,9 +30,18 @@ class Move(Rule):
 
     linearity: Linearity = Linearity.LINEAR
 
+    def reads_one_entry(self, eqn: core.JaxprEqn, position: int) -> bool:
+        return True
+
+    def feeds_one_entry(self, eqn: core.JaxprEqn, position: int) -> bool:
+        return not isinstance(self, Broadcast | Tile)
+
 
 class Identity(Move, Entrywise):
     """It changes only a name, a type or a placement."""
+
+    def holds_for(self, eqn: core.JaxprEqn) -> bool:
+        return len(eqn.invars) == 1  # `device_put` can take several arrays.
 
 
 class Cast(Identity, UnitSlope):
@@ -126,8 +135,14 @@ class Pad(Rule):
         padded = (axis for axis, pad in enumerate(eqn.params["padding_config"]) if any(pad))
         return same_axes(rank_of(eqn, position), padded)
 
+    def reads_one_entry(self, eqn: core.JaxprEqn, position: int) -> bool:
+        return True
 
-register("copy name pvary reshard sharding_constraint CheckpointName", Identity())
+    def feeds_one_entry(self, eqn: core.JaxprEqn, position: int) -> bool:
+        return position == 0
+
+
+register("copy device_put name pvary reshard sharding_constraint CheckpointName", Identity())
 register("convert_element_type", Cast())
 register("reshape", Reshape())
 register("broadcast_in_dim", Broadcast())

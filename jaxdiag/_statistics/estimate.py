@@ -69,10 +69,11 @@ class Estimate:
     ) -> tuple[PyTree, PyTree]:
         """Bounds `(low, high)` that miss the true value with probability at most `delta`.
 
-        They are proven for entries from `Rademacher`, `NormalizedGaussian`, `Coloring`, `Exact`
-        and `LowRank(fit_probes)`. All others get Student's interval, which is approximate;
-        `proven` tells which. Too few probes give infinite bounds, and so does `LocalCurvature`,
-        whose bias is unknown. For complex values, `low` and `high` are corners of a rectangle.
+        They are proven for entries from `Rademacher`, `NormalizedGaussian`, `Coloring`, `Exact` and
+        `LowRank(fit_probes)`. All others get Student's interval, which is approximate; `proven`
+        tells which. Too few probes give infinite bounds, and so does `LocalCurvature`, until
+        `calibrate` has measured its bias. For complex values, `low` and `high` are corners of a
+        rectangle.
 
         Args:
             delta: The probability of a miss.
@@ -92,8 +93,8 @@ class Estimate:
         if self._law == "biased":
             checks.warn(
                 f"{self._source} has a bias that its samples cannot show, so its interval is "
-                "unbounded. `stderr` is the sampling error alone; `spot_check` measures the true "
-                "error."
+                "unbounded. `stderr` is the sampling error alone; `calibrate` gives an interval "
+                "that counts the bias, and `spot_check` shows it entry by entry."
             )
         elif not self.proven:
             fix = "For a guarantee, use `Rademacher()` or `LowRank(fit_probes=...)` on a diagonal."
@@ -126,7 +127,14 @@ class Estimate:
             law=self._law,
             num_probes=int(self.num_probes),
             converged=self.converged is None or bool(self.converged),
+            measured=self._measured(),
         )
+
+    def _measured(self) -> summary.Measured | None:
+        return None
+
+    def _uncalibrated(self) -> "Estimate":
+        return self
 
     @property
     def _is_sum(self) -> bool:

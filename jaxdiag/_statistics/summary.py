@@ -26,8 +26,8 @@ _BETTER = {
     "LowRank": "Add probes, or for a sparse matrix use `method=Coloring(...)`.",
     "XDiag": "Add probes, or for a symmetric matrix use `method=LowRank()`.",
     "Coloring": "Use more colours, as from `Coloring.from_pattern` with a larger `distance`.",
-    "": "For a network's Hessian use `method=LocalCurvature()` or `CurvaturePropagation()`; for "
-    "another matrix try `LowRank()`.",
+    "": "For a network's Hessian, call `hessian_diagonal(loss, params, key)` with no `num_probes`, "
+    "or pass `method=LocalCurvature()`. For another matrix, try `method=LowRank()`.",
 }
 _NOT_CONVEX = (
     " Unless the model or the loss gives NaN, the loss is not convex in the model's output: use "
@@ -60,12 +60,29 @@ class _Row(NamedTuple):
         return bool(abs(self.value) < self.stderr < np.inf)
 
 
+class Measured(NamedTuple):
+    """An estimate's relative error on some exact entries."""
+
+    num_entries: int
+    median_error: float
+    norm_error: float
+
+
 def render(
-    value: PyTree, stderr: PyTree, *, source: str, law: Law, num_probes: int, converged: bool
+    value: PyTree,
+    stderr: PyTree,
+    *,
+    source: str,
+    law: Law,
+    num_probes: int,
+    converged: bool,
+    measured: Measured | None,
 ) -> str:
     rows = _rows(value, stderr)
-    remarks = _remarks(rows, source, law) + ([] if converged else ["It did not converge."])
-    return "\n".join([_heading(source, law, num_probes), *_table(rows), *paragraphs(remarks)])
+    remarks = _remarks(rows, source) + _of_bias(law, measured)
+    remarks += [] if converged else ["It did not converge."]
+    heading = _heading(source, law, num_probes, measured)
+    return "\n".join([heading, *_table(rows), *paragraphs(remarks)])
 
 
 def _rows(values: PyTree, stderrs: PyTree) -> list[_Row]:
@@ -83,10 +100,13 @@ def _rows(values: PyTree, stderrs: PyTree) -> list[_Row]:
     ]
 
 
-def _heading(source: str, law: Law, count: int) -> str:
+def _heading(source: str, law: Law, count: int, measured: Measured | None) -> str:
     unit = "sample" if source.startswith("total_indices") else "probe"
+    cost = f"{count:,} {unit}{'s' * (count != 1)}"
     interval = "unbounded" if law == "biased" else "proven" if law in PROVEN else "approximate"
-    return f"Estimate by {source}: {count:,} {unit}{'s' * (count != 1)}, interval {interval}"
+    if measured is not None:
+        cost, interval = f"{cost} and {measured.num_entries:,} exact entries", "calibrated"
+    return f"Estimate by {source}: {cost}, interval {interval}"
 
 
 def _table(rows: list[_Row]) -> list[str]:
@@ -104,7 +124,7 @@ def _table(rows: list[_Row]) -> list[str]:
     return table(cells, "<<>>>") + left_out(len(rows), _MAX_ROWS, "leaves")
 
 
-def _remarks(rows: list[_Row], source: str, law: Law) -> list[str]:
+def _remarks(rows: list[_Row], source: str) -> list[str]:
     remarks = []
     noisy = sum(row.is_noise for row in rows)
     if noisy:
@@ -118,8 +138,16 @@ def _remarks(rows: list[_Row], source: str, law: Law) -> list[str]:
     if any(np.isnan(row.value) for row in rows):
         cause = _NOT_CONVEX if source.startswith("gauss_newton") else ""
         remarks.append(f"Some values are NaN.{cause}")
-    if law == "biased":
-        remarks.append(
-            "The method's bias is not in `stderr`. `spot_check` measures the true error."
-        )
     return remarks
+
+
+def _of_bias(law: Law, measured: Measured | None) -> list[str]:
+    if measured is not None:
+        return [
+            f"On the exact entries it is {measured.median_error:.1%} off for the median one, and "
+            f"{measured.norm_error:.1%} in the 2-norm. `interval` counts all of that error, and "
+            "`stderr` only the noise."
+        ]
+    if law == "biased":
+        return ["The method's bias is not in `stderr`. `calibrate` and `spot_check` measure it."]
+    return []

@@ -57,7 +57,7 @@ UNBIASED = {
 @sweep("name", UNBIASED, quick=["scanned"])
 def test_there_is_no_bias_where_nothing_is_dropped(name):
     loss, params = UNBIASED[name]
-    assert_within_errors(estimate(loss, params), np.diag(dense_hessian(loss, params)))
+    assert_within_errors(estimate(loss, params, 40_000), np.diag(dense_hessian(loss, params)))
 
 
 def test_a_deep_network_gets_gauss_newton_plus_the_diagonal_carried_back():
@@ -81,9 +81,9 @@ def test_a_deep_network_gets_gauss_newton_plus_the_diagonal_carried_back():
     assert_within_errors(found, flat(expected))
 
 
-@sweep("queries", [1, 3])
+@sweep("queries", [3, 5])
 def test_attention(queries):
-    """Queries are exact, and so are keys if there is one row for their mean to stand in for."""
+    """Queries are exact, and so are keys if the rows are too few to need a mean in their place."""
     tokens, values = normal(4, 5, 3) + 2, normal(4, 5, 3)
     params = {"q": normal(3, 2, 2), "k": normal(3, 2, 2), "bias": normal(2, 2)}
 
@@ -96,7 +96,7 @@ def test_attention(queries):
 
     found, exact = estimate(loss, params), np.diag(dense_hessian(loss, params))
     gaps = np.abs(flat(found.value) - exact) - 5 * flat(found.stderr)
-    for_keys = 1e-5 if queries == 1 else 0.1
+    for_keys = 1e-5 if queries == 3 else 0.1
     assert np.all(gaps < np.repeat([1e-5, for_keys, 1e-5], [4, 12, 12]) * np.abs(exact).max())
 
 

@@ -16,10 +16,10 @@ GENERAL_WAY = {
         csr_fromdense csr_matmat csr_matvec csr_todense spsolve todense""",
     "orderings, and reductions by any function": """
         approx_top_k argmax argmin reduce reduce_prod reduce_window sort top_k""",
-    "scatters": "scatter scatter-max scatter-min scatter-mul scatter-sub",
+    "scatters": "scatter-max scatter-min scatter-mul scatter-sub",
     "special functions": """
-        acospi asinpi atan2pi atanpi bessel_i0e bessel_i1e cospi exp2m1 fma fmuladd igamma igammac
-        log2 log2p1 nextafter polygamma polynomial random_gamma_grad regularized_incomplete_beta
+        acospi asinpi atan2pi atanpi cospi exp2m1 fma fmuladd igamma igammac
+        log2 log2p1 nextafter polynomial random_gamma_grad regularized_incomplete_beta
         sinpi tanpi""",
     "bits and keys": """
         bitcast_convert_type eq_to from_edtype le_to lt_to mulhi random_fold_in random_seed
@@ -29,7 +29,7 @@ GENERAL_WAY = {
         accum_grad_in_ref box_get box_set check empty_ref free_ref freeze get log_extend log_read
         new_box new_log new_ref run_state""",
     "placement, and hints to the compiler": """
-        dce_sink device_put inspect_sharding layout_constraint optimization_barrier pbroadcast
+        dce_sink inspect_sharding layout_constraint optimization_barrier pbroadcast
         pbroadcast_dynamic preduced reduced_vary_cast reduced_vary_cast_p relayout stage tie
         vary_unreduced_cast vary_unreduced_cast_p with_memory_space_constraint""",
     "opaque calls": "call_hi_primitive composite ffi_call linear_call remat_opt",

@@ -43,7 +43,7 @@ def named(collective):
 BINARY = "add sub mul div max min rem atan2 eq ne ge gt le lt"
 UNARY = """abs acos asin asinh atan atanh cbrt ceil cos cosh digamma erf erf_inv erfc exp exp2 expm1
 floor is_finite lgamma log log1p logistic neg round rsqrt sign sin sinh sqrt square stop_gradient
-tan tanh"""
+tan tanh bessel_i0e bessel_i1e"""
 # Each row is a primitive, a function that uses it, and the shapes of that function's arguments.
 EXAMPLES = [
     ("dot_general", lambda a, b: jnp.einsum("bij,kjb->bik", a, b), T, (2, 4, 2)),
@@ -58,6 +58,7 @@ EXAMPLES = [
     ("gather", lambda x: jnp.take_along_axis(x, ROWS.T, 1), M),
     ("scatter-add", lambda x, u: x.at[:, ROWS[:, 0]].add(u), T, T),
     ("scatter-add", lambda x, u: jax.vmap(lambda x, i, u: x.at[i].add(u))(x, ROWS.T, u), M, M),
+    ("scatter", lambda x, u: x.at[:, 1].set(u), T, (2, 4)),
     ("dynamic_slice", lambda x: lax.dynamic_slice(x, (0, 1, 1), (2, 2, 4)), T),
     ("dynamic_update_slice", lambda x, u: lax.dynamic_update_slice(x, u, (1, 1)), M, (2, 2)),
     ("reshape", lambda x: x.reshape(4, 6), T),
@@ -84,6 +85,8 @@ EXAMPLES = [
     *((n, lambda x, n=n: getattr(lax, n)(x, 1), T) for n in ("cummax", "cummin", "cumsum")),
     *((n, lambda x, n=n: getattr(lax, n)(x, 1), M) for n in ("cumprod", "cumlogsumexp")),
     ("convert_element_type", lambda x: x.astype(jnp.float16), M),
+    ("device_put", jax.device_put, M),
+    ("polygamma", lambda x: jax.grad(lambda x: lax.digamma(x).sum())(x), M),
     ("copy", jnp.copy, M),
     ("name", lambda x: jax.ad_checkpoint.checkpoint_name(x, "x"), M),
     ("reduce_precision", lambda x: lax.reduce_precision(x, 8, 23), M),
@@ -230,6 +233,8 @@ def check_class(example, position, jacobians):
     function = example.function(position)
     for number, jacobian in enumerate(jacobians):
         matrix = jacobian.reshape(-1, x.size)
+        assert not rule.reads_one_entry(eqn, position) or (matrix != 0).sum(1).max() <= 1
+        assert not rule.feeds_one_entry(eqn, position) or (matrix != 0).sum(0).max() <= 1
         if isinstance(rule, Move | Choice | DynamicSlice):
             assert set(matrix.ravel()) <= {0, 1} and matrix.sum(1).max() <= 1
         if isinstance(rule, Join | DynamicSlice):
@@ -271,6 +276,14 @@ QUICK = ["dot_general", "conv_general_dilated", "ragged_dot_general", "gather", 
 )
 def test_rule(row):
     check(Example(*row))
+
+
+@pytest.mark.parametrize(
+    "row", [("max", lambda x: lax.max(x, x), M), ("reduce_max", lambda x: (0 * x).max(1), M)]
+)
+def test_squares_where_entries_are_tied(row):
+    example = Example(*row)
+    check_squares(example, 0, example.jacobians(0))
 
 
 @pytest.mark.parametrize(

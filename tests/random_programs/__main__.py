@@ -10,20 +10,21 @@ os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
 
 import jax
 
-from tests.random_programs.check import CHECKS, TOO_NOISY, report
-from tests.random_programs.grammar import Program
+from tests.random_programs.check import CHECKS, DENSE, TOO_NOISY, drawn_for, report
 
 
 def main():
     parser = argparse.ArgumentParser("python -m tests.random_programs", description=__doc__)
     parser.add_argument("count", type=int, help="how many programs to check")
     parser.add_argument("--first", type=int, default=0, help="the seed of the first")
-    parser.add_argument("--checks", nargs="+", choices=CHECKS, default=CHECKS)
+    parser.add_argument(
+        "--check", choices=CHECKS, help="one alone; the last two are for LocalCurvature"
+    )
     options = parser.parse_args()
     gc.set_threshold(100_000, 50, 100)
     failed = noisy = 0
     for seed in range(options.first, options.first + options.count):
-        fault = report(Program.drawn(seed), options.checks)
+        fault = report(drawn_for(options.check, seed), [options.check] if options.check else DENSE)
         print(f"seed {seed}: {fault or 'passed'}", flush=True)
         failed += fault not in (None, TOO_NOISY)
         noisy += fault == TOO_NOISY

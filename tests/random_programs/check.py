@@ -1,5 +1,6 @@
 """Comparing jaxdiag with dense derivatives on one random network, in float64."""
 
+import dataclasses
 import warnings
 
 import jax
@@ -10,6 +11,7 @@ from jax.flatten_util import ravel_pytree
 import jaxdiag as jd
 from tests.helpers import KEY, flat, is_sharp
 from tests.random_programs import vocabulary
+from tests.random_programs.grammar import Program
 
 SHAPES = {"u": (4, 4), "v": (4, 4), "b": (4,), "stack": (2, 4, 4), "table": (6, 4)}
 WEIGHTS = np.array([1.0, 0.5, 2.0, 1.5])
@@ -68,7 +70,7 @@ class Case:
                 jnp.diagonal(jax.lax.map(product, jnp.eye(len(point)))),
             )
 
-        return dict(zip(CHECKS, map(np.asarray, jax.jit(dense)(point)), strict=True))
+        return dict(zip(DENSE, map(np.asarray, jax.jit(dense)(point)), strict=True))
 
     def gauss_newton(self, truth):
         loss = self.loss if self.program.loss == "own" else self.program.loss
@@ -90,15 +92,38 @@ class Case:
 
         return _gap(_until_sharp(estimate, truth), truth)
 
-    def hessian(self, truth, method=jd.CurvaturePropagation()):
+    def hessian(self, truth):
+        return _gap(self.hessian_by(jd.CurvaturePropagation(), truth), truth)
+
+    def local(self, truth):
+        """For a shallow program."""
+        return _gap(self.hessian_by(jd.LocalCurvature(), truth), truth)
+
+    def spellings(self, truth):
+        """Each may be biased, but another spelling must not add to that.
+
+        So the two estimates agree, unless one is sampled so far that it has no bias at all.
+        """
+        cases = self, Case(self.program.respelled())
+        first, second = (case.hessian_by(jd.LocalCurvature(), truth) for case in cases)
+        stderr = jax.tree.map(jnp.hypot, first.stderr, second.stderr)
+        gap = _gap(dataclasses.replace(second, stderr=stderr), flat(first.value))
+        return gap if _gap(first, truth) and _gap(second, truth) else None
+
+    def hessian_by(self, method, truth):
         def estimate(key):
             options = {"num_probes": PROBES, "method": method}
             return jd.hessian_diagonal(self.mean_loss, self.params, key, **options)
 
-        return _gap(_until_sharp(estimate, truth), truth)
+        return _until_sharp(estimate, truth)
 
 
-CHECKS = ["gauss_newton", "empirical_fisher", "hessian"]
+DENSE = ["gauss_newton", "empirical_fisher", "hessian"]
+CHECKS = [*DENSE, "local", "spellings"]
+
+
+def drawn_for(check, seed):
+    return Program.shallow(seed) if check == "local" else Program.drawn(seed)
 
 
 def _until_sharp(estimate, truth):
@@ -130,7 +155,7 @@ def _gap(found, truth):
     return None
 
 
-def faults(program, checks=CHECKS):
+def faults(program, checks=DENSE):
     """What goes wrong, by the name of the check."""
     found = {}
     with jax.enable_x64(), warnings.catch_warnings():
@@ -140,7 +165,7 @@ def faults(program, checks=CHECKS):
         truths = case.truths()
         for name in checks:
             try:
-                found[name] = getattr(case, name)(truths[name])
+                found[name] = getattr(case, name)(truths.get(name, truths["hessian"]))
             except Exception as error:
                 found[name] = f"{type(error).__name__}: {error}"
     return {name: fault for name, fault in found.items() if fault}
@@ -157,7 +182,7 @@ def smallest(program, check):
     return program
 
 
-def report(program, checks=CHECKS):
+def report(program, checks=DENSE):
     """The smallest form of a failing program with its fault; or `TOO_NOISY`; or None."""
     found = faults(program, checks)
     check = next((name for name, fault in found.items() if fault != TOO_NOISY), None)

@@ -140,6 +140,20 @@ NESTS = [
 ]
 # A cond on the data becomes a select if each example is mapped, so only a batched network has it.
 MIXING_NESTS = ["lax.cond(h.sum() > 0, inner, lambda h, *_: jnp.cos(h), h, g, k, sliced)"]
+# The same function, with the same places to fill.
+SPELLINGS = {
+    "{f}(h)": "{f}(jax.device_put(h))",
+    "{f}(h @ {M} + {v})": '{f}(jnp.einsum("...td,df->...tf", h, {M}) - -{v})',
+    "{f}(h @ {M})": "{f}(h.reshape(-1, 4) @ {M}).reshape(h.shape)",
+    "h @ {M}": "({M}.T @ h.mT).mT",
+    "h * {v}": "(h + h) * {v} / 2",
+    "h + {v}": "jnp.concatenate([h[..., :1], h[..., 1:]], -1) + {v}",
+    "jnp.where(FIXED > 0, h, g)": "h * (FIXED > 0) + g * (FIXED <= 0)",
+    "h.at[..., 0].set(0)": "jnp.where(jnp.arange(4) > 0, h, 0)",
+    "pooled(h, lax.add, 0.0) / 2": "(np.eye(4) + np.eye(4, k=1)) @ h / 2",
+    "h.mT": 'jnp.einsum("...ij->...ji", h)',
+    "jnp.pad(h[..., :3], [(0, 0)] * (h.ndim - 1) + [(1, 0)])": "h @ np.eye(4, k=1)",
+}
 HEADS = ["h[..., -1, :3]", "h.mean(-2)[..., :3]", "(h @ {M})[..., :2, :2]", "h[..., 0, :] @ {M}"]
 LOSSES = ["squared_error", "softmax_cross_entropy", "own"]
 
@@ -164,6 +178,10 @@ class Node:
 
     def expression(self):
         return re.sub(r"{\w+}", "{}", self.template).format(*self.fillers)
+
+    def respelled(self):
+        body = None if self.body is None else tuple(node.respelled() for node in self.body)
+        return Node(SPELLINGS.get(self.template, self.template), self.fillers, body)
 
     def simpler(self):
         for i, kind in enumerate(_places(self.template)):
@@ -199,6 +217,28 @@ class Program:
 
         return cls(seed, batched, _pick(rng, LOSSES), body(2, 4), Node.drawn(rng, HEADS))
 
+    @classmethod
+    def shallow(cls, seed):
+        """Two hidden layers and no attention, with anything else between them."""
+        rng = np.random.default_rng(seed)
+        batched = bool(seed % 2)
+        steps = STEPS + MIXING_STEPS * batched
+        layers = [step for step in steps if _is_layer(step) and "softmax" not in step]
+        others = [step for step in steps if not _is_layer(step)]
+        nests = [nest for nest in NESTS if "@" not in nest]
+
+        def stage():
+            after = [Node.drawn(rng, others) for _ in range(rng.integers(3))]
+            if after and rng.random() < 0.3:
+                after = [Node.drawn(rng, nests, tuple(after))]
+            return Node.drawn(rng, layers), *after, Node.drawn(rng, ["{f}(h)"])
+
+        return cls(seed, batched, _pick(rng, LOSSES), stage() + stage(), Node.drawn(rng, HEADS[2:]))
+
+    def respelled(self):
+        """The same function, with every step that has another spelling written that way."""
+        return dataclasses.replace(self, body=tuple(node.respelled() for node in self.body))
+
     def source(self):
         start = 'g, k, sliced = jnp.cos(h), 1, p["stack"][0]\n'
         lines = start + _lines(self.body) + f"return {self.head.expression()}\n"
@@ -216,6 +256,10 @@ class Program:
 
     def __str__(self):
         return f"# seed {self.seed}, batched={self.batched}, loss {self.loss}\n{self.source()}"
+
+
+def _is_layer(step):
+    return any(word in step for word in ("@", "einsum", "convolved", "by_experts"))
 
 
 def _pick(rng, options):

@@ -11,6 +11,16 @@ def test_against_dense_derivatives(seed):
     assert report(Program.drawn(seed)) is None
 
 
+@sweep("seed", range(16), quick=[])
+def test_local_curvature_has_no_bias_with_two_hidden_layers(seed):
+    assert report(Program.shallow(seed), ["local"]) is None
+
+
+@sweep("seed", range(8), quick=[])
+def test_local_curvature_agrees_between_spellings(seed):
+    assert report(Program.drawn(seed), ["spellings"]) is None
+
+
 @pytest.fixture
 def slices_always_disjoint(monkeypatch):
     """The fault: slices of a lookup, or of a sliding window, are taken to share no entry."""

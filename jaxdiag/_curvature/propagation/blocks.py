@@ -21,6 +21,7 @@ import collections
 import dataclasses
 import itertools
 from collections.abc import Iterator
+from typing import TypeAlias
 
 from jaxdiag._backprop.weights import Weights, overlap
 from jaxdiag._curvature.propagation.dependence import Dependence
@@ -58,6 +59,13 @@ class Block:
         return Positive() in rules and not takes_root
 
 
+Step: TypeAlias = Op | Block
+
+
+def ops_of(step: Step) -> list[Op]:
+    return step.ops if isinstance(step, Block) else [step]
+
+
 @dataclasses.dataclass(eq=False)
 class _Region:
     ops: list[Op] = dataclasses.field(default_factory=list)
@@ -82,7 +90,7 @@ class BlockFinder:
             if not weights.made_by(op):
                 self._place(op)
 
-    def steps(self) -> Iterator[Op | Block]:
+    def steps(self) -> Iterator[Step]:
         """The active operations, in an order in which those of each block follow one another."""
         yield from (op for op in self._active_ops if self._weights.made_by(op))
         for region in self._regions:
@@ -98,7 +106,7 @@ class BlockFinder:
                     after.append(op)
                     made.update(op.outputs)
             if inside:
-                yield self._block(inside, region.is_bilinear)
+                yield self.block_of(inside, region.is_bilinear)
             yield from after
 
     def _active(self, values: tuple[int, ...]) -> list[int]:
@@ -169,7 +177,7 @@ class BlockFinder:
                 made.update(op.outputs)
         return ops
 
-    def _block(self, ops: list[Op], is_bilinear: bool) -> Block:
+    def block_of(self, ops: list[Op], is_bilinear: bool = False) -> Block:
         made = [v for op in ops for v in self._active(op.outputs)]
         groups: list[list[int]] = []
         for value in sorted({v for op in ops for v in self._active(op.inputs)} - set(made)):

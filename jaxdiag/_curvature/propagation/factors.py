@@ -34,14 +34,18 @@ def _like_each(vectors: jax.Array, like: jax.Array) -> jax.Array:
     return vectors + trees.widen(jnp.zeros_like(like))[None]
 
 
+def balanced_roots(m: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Two factors of equal size whose product is m. The second has its sign and derivative."""
+    scale = jax.lax.stop_gradient(jnp.sqrt(jnp.abs(m)))
+    return scale, m * inverse(scale)
+
+
 def entrywise(product: CurvatureAt) -> Pair:
     """M is diagonal, and S = √|M|."""
-    diagonal = product.without_sums()
-    scales = [jax.lax.stop_gradient(jnp.sqrt(jnp.abs(m))) for m in diagonal]
+    scales, rests = zip(*(balanced_roots(m) for m in product.without_sums()), strict=True)
 
     def pair(signs: Vector) -> tuple[Vector, Vector]:
         u = [trees.times(scale, z) for scale, z in zip(scales, signs, strict=True)]
-        rests = [m * inverse(scale) for m, scale in zip(diagonal, scales, strict=True)]
         return u, [trees.times(rest, z) for rest, z in zip(rests, signs, strict=True)]
 
     return pair

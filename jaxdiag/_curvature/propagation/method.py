@@ -2,7 +2,6 @@
 
 import abc
 import dataclasses
-from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -31,8 +30,6 @@ from jaxdiag._vectors.operator import Operator
 
 class Propagating(Method):
     """A method that looks inside the loss, where the others only multiply by its Hessian."""
-
-    _carries_curvature: ClassVar[bool] = False
 
     @abc.abstractmethod
     def _plan(self, network: Network) -> Plan: ...
@@ -63,7 +60,7 @@ class Propagating(Method):
         def summarize(indices: jax.Array) -> Moments:
             tape = Tape.record(graph, dict(zip(graph.inputs, point, strict=True)), plan.active)
             seed = Cotangents(gradient=jnp.ones_like(tape.outputs()[0]))
-            whole = Pass(plan, indices, request.key, self._carries_curvature, keeps_samples)
+            whole = Pass(plan, indices, request.key, keeps_samples)
             return budget.moments_of(
                 diagonals(whole, tape, [seed]), len(indices), request.reduction
             )

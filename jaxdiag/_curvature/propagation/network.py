@@ -3,17 +3,18 @@
 import dataclasses
 import functools
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Set
 
 from jaxdiag._backprop.backward import Source
 from jaxdiag._backprop.plan import Plan
 from jaxdiag._backprop.weights import Weights
 from jaxdiag._curvature.objective import Objective
 from jaxdiag._curvature.propagation import sources
-from jaxdiag._curvature.propagation.attention import Scores
-from jaxdiag._curvature.propagation.blocks import Block, BlockFinder
+from jaxdiag._curvature.propagation.blocks import Block, BlockFinder, Step, ops_of
 from jaxdiag._curvature.propagation.curvature import Curvature
-from jaxdiag._curvature.propagation.dependence import find_dependence
+from jaxdiag._curvature.propagation.dependence import Dependence, find_dependence
+from jaxdiag._curvature.propagation.likelihood import with_whole_likelihoods
+from jaxdiag._curvature.propagation.scores import Scores
 from jaxdiag._dataflow.activity import active_values, derivative_edge
 from jaxdiag._dataflow.graph import Graph, Op
 from jaxdiag._operations import Linearity
@@ -28,7 +29,8 @@ class Network:
 
     graph: Graph
     weights: Weights
-    steps: dict[Graph, list[Op | Block]]
+    dependence: Dependence
+    steps: dict[Graph, list[Step]]
     curvatures: dict[Block, list[Curvature]]  # Those that are not zero; none for a bilinear block.
 
     @classmethod
@@ -36,18 +38,30 @@ class Network:
         graph = Graph.of(objective.function.program, nested=True)
         weights = Weights(graph, graph.inputs, active_values(graph, graph.inputs))
         dependence = find_dependence(graph, weights)
-        steps = {
-            body: list(BlockFinder(body, weights, dependence).steps()) for body in graph.graphs()
-        }
-        curvatures = {}
-        for block in (step for each in steps.values() for step in each if isinstance(step, Block)):
-            found = [] if block.is_bilinear else [Curvature(block, group) for group in block.groups]
-            curvatures[block] = [
-                curvature for curvature in found if not curvature.structure.is_zero
-            ]
-        return cls(graph, weights, steps, curvatures)
 
-    def unbiased_sources(self, block: Block) -> list[Source]:
+        @functools.cache
+        def curvatures_of(block: Block) -> list[Curvature]:
+            found = [] if block.is_bilinear else [Curvature(block, group) for group in block.groups]
+            return [curvature for curvature in found if not curvature.structure.is_zero]
+
+        def is_simple(block: Block) -> bool:
+            """Whether the curvature at its weights is exact, and any other has a single input."""
+            return all(
+                len(each.group) == 1 and (each.is_diagonal or each.group[0] not in weights)
+                for each in curvatures_of(block)
+            )
+
+        steps = {}
+        for body in graph.graphs():
+            finder = BlockFinder(body, weights, dependence)
+            found = list(finder.steps())
+            steps[body] = with_whole_likelihoods(found, finder, weights, dependence, is_simple)
+        blocks = [step for each in steps.values() for step in each if isinstance(step, Block)]
+        return cls(graph, weights, dependence, steps, {b: curvatures_of(b) for b in blocks})
+
+    def unbiased_sources(self, block: Step) -> list[Source]:
+        if not isinstance(block, Block):
+            return []
         if block.is_bilinear and (penalty := self.as_penalty(block)):
             return [sources.Exact(penalty)]
         if block.is_bilinear:
@@ -82,20 +96,25 @@ class Network:
         return closure(made, [derivative_edge(op) for op in steps])
 
     @functools.cached_property
-    def _keys(self) -> set[int]:
+    def scores(self) -> dict[Curvature, Scores]:
+        """For each block like a softmax that follows a product of queries and keys."""
         curvatures = itertools.chain(*self.curvatures.values())
-        found = [Scores.before(curvature, self.weights) for curvature in curvatures]
-        return {scores.keys for scores in found if scores is not None}
+        found = {curvature: Scores.before(curvature, self.weights) for curvature in curvatures}
+        return {curvature: scores for curvature, scores in found.items() if scores is not None}
 
-    def plan(self, sources_of: Callable[[Block], list[Source]]) -> Plan:
-        """A block's sources come after its operations, so the backward pass meets them first."""
+    @functools.cached_property
+    def _keys(self) -> set[int]:
+        return {scores.keys for scores in self.scores.values()}
+
+    def plan(
+        self, sources_of: Callable[[Step], list[Source]], curved: Set[int] = frozenset()
+    ) -> Plan:
+        """A step's sources come after its operations, so the backward pass meets them first."""
         order: dict[Graph, list[Op | Source]] = {graph: [] for graph in self.steps}
         for graph, steps in self.steps.items():
             for step in steps:
-                order[graph] += (
-                    [*step.ops, *sources_of(step)] if isinstance(step, Block) else [step]
-                )
-        return Plan(self.graph, self.weights, {}, order, second_order=True)
+                order[graph] += [*ops_of(step), *sources_of(step)]
+        return Plan(self.graph, self.weights, {}, order, second_order=True, curved=curved)
 
 
 def _masks_or_scales(op: Op) -> bool:

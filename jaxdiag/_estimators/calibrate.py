@@ -1,0 +1,94 @@
+"""An interval for any estimate, from its errors on a few exact entries."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdiag import _checks as checks
+from jaxdiag._estimators.exact_entries import exact_entries, operator_for, relative_errors
+from jaxdiag._runtime.compiled import compiled
+from jaxdiag._runtime.sharding import AxisName
+from jaxdiag._sampling.progress import Progress
+from jaxdiag._sampling.schedule import Schedule
+from jaxdiag._statistics.calibrated import Calibrated, scales_of, typical_sizes
+from jaxdiag._statistics.estimate import Estimate
+from jaxdiag._vectors import trees
+from jaxdiag._vectors.operator import Matvec
+from jaxdiag._vectors.selection import entries_of
+from jaxdiag._vectors.trees import PyTree
+
+NUM_ENTRIES = 64
+_OWN_STREAM = 0xCA11  # So the entries are independent of probes that came from the same key.
+
+
+def calibrate(
+    estimate: Estimate,
+    matvec: Matvec,
+    key: jax.Array,
+    *,
+    num_entries: int = NUM_ENTRIES,
+    like: PyTree = None,
+    batch_size: int | None = None,
+    axis_name: AxisName = None,
+    progress: Progress | None = None,
+) -> Estimate:
+    """The same estimate, with an `interval` that counts all of its error, bias included.
+
+    It draws m entries, each from a random leaf, and computes them exactly. Each scores
+    |exact − value|/s, for s = |value| + stderr + the leaf's typical |value|. The interval is
+    value ± q·s, where q is the ⌈(1 − δ)(m + 1)⌉-th smallest score: split conformal prediction.
+
+    It holds a new entry, drawn in the same way, with probability at least 1 − δ over both draws,
+    whatever the method. That is a statement about a share of the entries. It says nothing of an
+    entry or a leaf that you pick, so the result is not `proven`. If δ < 1/(m + 1), it is unbounded.
+
+    Args:
+        estimate: An estimate of the diagonal, by any method.
+        matvec: The matrix's products, as from `hessian_matvec` or `gauss_newton_matvec`.
+        key: A PRNG key, which picks the entries. It may be the estimate's own.
+        num_entries: m. Each costs one product.
+        like: As in `spot_check`.
+
+    The other arguments are those of `diagonal`.
+
+    >>> A, key = jnp.eye(500) + 0.01, jax.random.key(0)
+    >>> biased = jd.diagonal(lambda v: 1.5 * (A @ v), 500, key, num_probes=1000)
+    >>> low, high = jd.calibrate(biased, lambda v: A @ v, key).interval(0.1)
+    >>> bool(jnp.mean((low < 1.01) & (1.01 < high)) > 0.8)
+    True
+    """
+    operator = operator_for(estimate, matvec, like)
+    key = checks.key(key)
+    count = checks.count("num_entries", num_entries)
+    schedule = Schedule(batch_size, axis_name, progress)
+
+    def exact(entries: jax.Array) -> jax.Array:
+        return exact_entries(operator.checked(key, axis_name), entries, schedule)
+
+    return compiled(lambda: calibrated(estimate, exact, key, count))
+
+
+def calibrated(
+    estimate: Estimate, exact_at: Callable[[jax.Array], jax.Array], key: jax.Array, count: int
+) -> Calibrated:
+    """`exact_at` gives the entries that have the given numbers."""
+    values, errors = jax.tree.leaves(estimate.value), jax.tree.leaves(estimate.stderr)
+    entries = _random_entries(jax.random.fold_in(key, _OWN_STREAM), [x.size for x in values], count)
+    exact, value = exact_at(entries), entries_of(values, entries)
+    typical = typical_sizes(values)
+    scale = entries_of(scales_of(values, errors, typical), entries)
+    error = jnp.abs(trees.widen(value, exact) - trees.widen(exact, value))
+    scores = jnp.where(error == 0, 0, error / scale.astype(error.dtype))
+    return Calibrated.of(estimate, jnp.sort(scores), typical, *relative_errors(value, exact))
+
+
+def _random_entries(key: jax.Array, sizes: list[int], count: int) -> jax.Array:
+    """Independent ones, as the guarantee needs: a leaf at random, and then an entry in it."""
+    checks.count("estimate.value.size", sum(sizes))
+    edges = np.unique(trees.offsets(sizes)).astype(np.int32)  # An empty leaf drops out.
+    which, where = jax.random.split(key)
+    leaves = jax.random.randint(which, (count,), 0, len(edges) - 1)
+    low, high = jnp.asarray(edges[:-1])[leaves], jnp.asarray(edges[1:])[leaves]
+    return jax.random.randint(where, (count,), low, high, jnp.int32)
