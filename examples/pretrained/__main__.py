@@ -16,11 +16,11 @@ from tqdm import tqdm
 
 import jaxdiag as jd
 from examples import figures
-from examples.pretrained import gpt2, minilm, resnet
-from examples.pretrained.problem import Batch, Params, Problem
+from examples.pretrained import gpt2, minilm, resnet, smollm
+from examples.pretrained.problem import Batch, Entry, Params, Problem
 
-MODELS = {"distilgpt2": gpt2, "MiniLM": minilm, "ResNet-18": resnet}
-PROBES, KEYS = 8, 3
+MODELS = {"distilgpt2": gpt2, "MiniLM": minilm, "ResNet-18": resnet, "SmolLM2": smollm}
+FRESH_ENTRIES, DELTA = 64, 0.1
 
 Estimator = Callable[[Params, Batch, jax.Array], jd.Estimate]
 
@@ -28,7 +28,7 @@ Estimator = Callable[[Params, Batch, jax.Array], jd.Estimate]
 def estimators(problem: Problem) -> dict[str, Estimator]:
     def hessian(method: Any, params: Params, batch: Batch, key: jax.Array) -> jd.Estimate:
         return jd.hessian_diagonal(
-            problem.loss, params, key, num_probes=PROBES, method=method, args=(batch,)
+            problem.loss, params, key, num_probes=problem.probes, method=method, args=(batch,)
         )
 
     def gauss_newton(params: Params, batch: Batch, key: jax.Array) -> jd.Estimate:
@@ -39,7 +39,7 @@ def estimators(problem: Problem) -> dict[str, Estimator]:
             params,
             batch,
             key,
-            num_probes=PROBES,
+            num_probes=problem.probes,
             weights=per_label,
         )
 
@@ -48,7 +48,7 @@ def estimators(problem: Problem) -> dict[str, Estimator]:
     return found | {"gauss_newton_diagonal": gauss_newton}
 
 
-def exact_entries(problem: Problem) -> dict[str, np.ndarray]:
+def exact_entries(problem: Problem, parts: dict[str, list[Entry]]) -> dict[str, np.ndarray]:
     """Each is the loss's second derivative along one entry. No code of jaxdiag's takes part."""
 
     @jax.jit
@@ -66,7 +66,7 @@ def exact_entries(problem: Problem) -> dict[str, np.ndarray]:
 
     return {
         part: np.array([entry(*each) for each in tqdm(entries, f"Exact {part}", leave=False)])
-        for part, entries in problem.entries.items()
+        for part, entries in parts.items()
     }
 
 
@@ -87,7 +87,7 @@ def timed(program: Callable[..., Any], *args: Any) -> tuple[Any, float]:
 
 def measure(estimator: Estimator, problem: Problem, gradient: Callable[..., Params]) -> Run:
     arguments = problem.params, problem.batch
-    keys = jax.random.split(jax.random.key(0), KEYS)
+    keys = jax.random.split(jax.random.key(0), problem.keys)
     program, compile_seconds = timed(
         lambda: jax.jit(estimator).lower(*arguments, keys[0]).compile()
     )
@@ -96,7 +96,9 @@ def measure(estimator: Estimator, problem: Problem, gradient: Callable[..., Para
     for key in keys:
         estimate, seconds = timed(program, *arguments, key)
         ratios.append(
-            seconds / PROBES / statistics.median(timed(gradient, *arguments)[1] for _ in range(3))
+            seconds
+            / problem.probes
+            / statistics.median(timed(gradient, *arguments)[1] for _ in range(3))
         )
         for part, entries in problem.entries.items():
             values[part].append([np.asarray(estimate.value[name]).flat[i] for name, i in entries])
@@ -125,6 +127,41 @@ def report(name: str, exact: dict[str, np.ndarray], runs: dict[str, Run]) -> Non
         print("| " + " | ".join(cells) + " |", flush=True)
 
 
+def report_kinds(problem: Problem, exact: np.ndarray, runs: dict[str, Run]) -> None:
+    """The median error for each kind of weight."""
+    ((part, entries),) = problem.entries.items()
+    names = np.array([name for name, _ in entries])
+    kinds = list(dict.fromkeys(names))
+    print("\n| Median error | " + " | ".join(kinds) + " |\n" + "|---" * (len(kinds) + 1) + "|")
+    for method, run in runs.items():
+        relative = np.abs(run.values[part] / exact - 1)
+        cells = [f"{np.median(relative[:, names == kind]):.2g}" for kind in kinds]
+        print(f"| `{method}` | " + " | ".join(cells) + " |", flush=True)
+
+
+def report_first_call(problem: Problem) -> None:
+    """How many fresh exact entries the interval holds. They are drawn as `calibrate` draws."""
+
+    @jax.jit
+    def first_call(params: Params, batch: Batch) -> jd.Estimate:
+        return jd.hessian_diagonal(problem.loss, params, jax.random.key(0), args=(batch,))
+
+    estimate, seconds = timed(first_call, problem.params, problem.batch)
+    low, high = jax.device_get(estimate.interval(DELTA))
+    rng = np.random.default_rng(2)
+    names = rng.choice(list(problem.params), FRESH_ENTRIES)
+    fresh = [(name, int(rng.integers(problem.params[name].size))) for name in names]
+    exact = exact_entries(problem, {"entries": fresh})["entries"]
+    low, high = (np.array([end[name].flat[i] for name, i in fresh]) for end in (low, high))
+    width = np.median((high - low)[exact != 0] / 2 / np.abs(exact[exact != 0]))
+    print(
+        f"\nThe first call takes {seconds:.0f} s. Its {1 - DELTA:.0%} interval holds "
+        f"{np.sum((low <= exact) & (exact <= high))} of {FRESH_ENTRIES} fresh entries, and its "
+        f"median half-width is {width:.2g} times the entry.",
+        flush=True,
+    )
+
+
 def draw(panel: Any, name: str, exact: dict[str, np.ndarray], runs: dict[str, Run]) -> None:
     part, entries = next(iter(exact.items()))
     for method, run in runs.items():
@@ -138,17 +175,20 @@ def draw(panel: Any, name: str, exact: dict[str, np.ndarray], runs: dict[str, Ru
 
 def main(names: list[str]) -> None:
     figure, panels = pyplot.subplots(
-        1, len(MODELS), figsize=(12, 4), sharey=True, layout="constrained"
+        1, len(MODELS), figsize=(14, 4), sharey=True, layout="constrained"
     )
-    print(f"Errors of {PROBES} probes against the Hessian, for the median entry / in the 2-norm.")
+    print("Errors against the Hessian, for the median entry / in the 2-norm.")
     for panel, name in zip(panels, names or MODELS, strict=False):
         problem = MODELS[name].load()
-        exact = exact_entries(problem)
+        exact = exact_entries(problem, problem.entries)
         gradient = jax.jit(jax.grad(problem.loss))
         runs = {
             method: measure(each, problem, gradient) for method, each in estimators(problem).items()
         }
         report(name, exact, runs)
+        if problem.by_name:
+            report_kinds(problem, next(iter(exact.values())), runs)
+        report_first_call(problem)
         draw(panel, name, exact, runs)
     if not names:
         panels[0].set_ylabel("share of entries with a smaller error")

@@ -25,6 +25,8 @@ class Problem:
     # The entries to check, by the part of the model that they belong to.
     entries: dict[str, list[Entry]]
     by_name: bool = False  # Whether each parameter is one kind of weight, and worth a figure.
+    probes: int = 8
+    keys: int = 3
 
     def loss(self, params: Params, batch: Batch) -> jax.Array:
         logits = jax.vmap(self.model, (None, 0))(params, batch[0])

@@ -29,7 +29,9 @@ def load() -> Problem:
     params["last norm"] = jnp.asarray(stored["model.norm.weight"])
     tokens = problem.manual_page(REPOSITORY, LENGTH + 1)[None]
     entries = {"blocks": problem.random_entries(params, list(MATRICES), 24)}
-    return Problem(params, (tokens[:, :-1], tokens[:, 1:]), logits, entries, by_name=True)
+    return Problem(
+        params, (tokens[:, :-1], tokens[:, 1:]), logits, entries, by_name=True, probes=32, keys=1
+    )
 
 
 def norm(x: jax.Array, scale: jax.Array) -> jax.Array:

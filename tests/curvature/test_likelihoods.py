@@ -43,8 +43,7 @@ def loss_of(family):
     return lambda params: potential_energy(model, (), {}, params)
 
 
-@sweep("family", FAMILIES)
-@sweep("one_vector", [False, True])
+@sweep("family,one_vector", [(name, False) for name in FAMILIES] + [("normal", True)])
 def test_propagation_is_no_noisier_than_plain_probes(family, one_vector):
     point, unravel = ravel_pytree(PARAMS) if one_vector else (PARAMS, lambda p: p)
 

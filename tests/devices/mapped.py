@@ -268,3 +268,14 @@ def test_devices_with_different_data_merge_by_weight():
 
     found = mapped(run, jnp.arange(4.0), jnp.array([1.0, 2, 0, 1]), in_specs=(P("x"), P("x")))
     assert_close(found.value, 11 / 4)
+
+
+@slow
+@pytest.mark.parametrize("width", [4, 64])
+def test_a_call_that_chooses_shares_its_work(width):
+    params = {"u": np.resize(PARAMS["u"], (3, width)), "v": np.resize(PARAMS["v"], (width, 2))}
+
+    def high(**options):
+        return jd.hessian_diagonal(loss, params, KEY, **options).interval()[1]
+
+    assert_close(mapped(lambda: high(axis_name="x")), high(), 1e-3)

@@ -225,3 +225,19 @@ def test_probes_are_those_of_a_machine_with_one_device(monkeypatch):
     found = [fields(probing(method)(like)) for method in methods]
     monkeypatch.setattr(jax, "device_count", lambda: 1)
     assert_close(found, [fields(probing(method)(like)) for method in methods])
+
+
+@slow
+@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+def test_a_calibrated_interval_is_sharded_like_the_parameters(kind):
+    def intervals(p):
+        first = jd.hessian_diagonal(loss, p, KEY)
+        again = jd.calibrate(first, jd.hessian_matvec(loss, p), KEY)
+        return first.interval()[1], again.interval()[1]
+
+    expected, _ = jax.jit(intervals)({k: x for k, (x, _) in WEIGHTS.items()})
+    mesh, params = placed(WEIGHTS, kind)
+    with jax.set_mesh(mesh):
+        for high in jax.jit(intervals)(params):
+            assert_close(high, expected, 2e-3)
+            assert_sharded_like(high, params)

@@ -8,7 +8,8 @@ row with probabilities p, and a gradient d of the loss in its scores,
 A query's entry j moves the row by the keys' column kⱼ, so its curvature is exactly
 d·kⱼ² − 2(p·kⱼ)(d·kⱼ). A key's weight moves row t by qₜⱼ times a column a of the layer's input.
 With mⱼ = Σₜ qₜⱼ²·dₜ, and the rows' mean p̄ in place of each p, its curvature is
-mⱼ·a² − 2(p̄·a)(mⱼ·a). Neither needs a probe. On distilgpt2, p̄ does as well as the exact sum.
+mⱼ·a² − 2(p̄·a)(mⱼ·a). Neither needs a probe. The exact sum over the rows would cost a
+layer for each token.
 """
 
 import dataclasses
@@ -159,7 +160,9 @@ class Attention(Source):
         heads = sorted(shared, key=lambda axis: p.shape[axis])[:-1]
         few = math.prod(p.shape[axis] for axis in shared) <= _FEW_ROWS
         masks = _masks(p.shape, shared if few else heads)
-        return _Parts(with_squares(diagonal), jax.vmap(of_head, out_axes=1)(masks))
+        pairs = jax.vmap(of_head, out_axes=1)(masks)
+        # The mean is needed only between two keys. That of a key with itself is known exactly.
+        return _Parts(with_squares(diagonal + p * d) - side_product(pairs).sum(0), pairs)
 
     def _send_to_key_weights(self, state: State, at_keys: _Parts) -> None:
         """It goes no further, since without its pair the diagonal would mislead."""

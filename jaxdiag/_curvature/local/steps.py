@@ -145,7 +145,8 @@ class Steps:
 
     @functools.cached_property
     def origins(self) -> dict[int, frozenset[int]]:
-        """For each value, the weights and layers' results that reach it through no other layer."""
+        """For each value, the layers' results that reach it through no other layer; or if there are
+        none, the weights."""
         steps = list(self.graph.steps())
 
         def spread(before: dict[int, frozenset[int]]) -> dict[int, frozenset[int]]:
@@ -153,6 +154,7 @@ class Steps:
             for step in steps:
                 causes, effects = derivative_edge(step)
                 found = frozenset().union(*(known.get(v, ()) for v in causes))
+                found = frozenset(filter(self.weights.is_activation, found)) or found
                 if isinstance(step, Link) and step.kind == "loop":  # Its layers are others there.
                     homes = self.graph.homes
                     found = frozenset(v for v in found if step.body not in homes[v].enclosing())
