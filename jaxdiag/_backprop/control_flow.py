@@ -132,6 +132,11 @@ def _scan(state: State, op: Op, arrived: list[Cotangents], run: RunBackward) -> 
     )
     outward.deliver(state)
     state.waiting += stacked.waiting
+    # A carry that has a place for a diagonal only at the last step brings back zeros in it.
+    first = [
+        each if v in state.plan.curved else each._replace(diagonal=None)
+        for v, each in zip(body.inputs, first, strict=False)
+    ]
     at_operands = first + [each.steps_in_place() for each in stacked.sliced]
     for value, cotangents in zip(op.inputs, at_operands, strict=True):
         state.send(value, cotangents)

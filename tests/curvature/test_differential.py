@@ -36,7 +36,7 @@ def test_sampled(method):
     def both(x):
         return field(x) * wave(x)
 
-    options = {"num_probes": 2000, "method": method}
+    options = {"num_probes": 20_000, "method": method}
     assert_within_errors(jd.laplacian(both, X, KEY, **options), dense_laplacian(both, X))
     assert_within_errors(jd.divergence(both, X, KEY, **options), np.trace(jax.jacfwd(both)(X)))
 

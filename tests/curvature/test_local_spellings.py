@@ -7,6 +7,7 @@ import pytest
 from jax import lax
 
 import jaxdiag as jd
+from tests.curvature.networks import straight_through
 from tests.helpers import KEY, assert_close, assert_within_errors, dense_hessian, flat, slow, sweep
 
 pytestmark = pytest.mark.filterwarnings("error:.*falls back")
@@ -74,6 +75,10 @@ EXACT = {
     "swiglu": gated(lambda h, p: jax.nn.silu(h @ p["b"]) * (h @ p["c"])),
     **{f"mask {n}": between(mask) for n, mask in enumerate(MASKS)},
     "bessel": lambda p: lax.bessel_i1e(lax.bessel_i1e(X @ p["a"]) @ p["b"]),
+    "straight through": lambda p: jnp.tanh(straight_through(X @ p["a"]) @ p["b"]),
+    "straight-through gate": gated(
+        lambda h, p: jnp.sin(straight_through(h @ p["b"]) * (h @ p["c"]))
+    ),
     "self-gated": gated(lambda h, p: h * jax.nn.hard_sigmoid(h @ p["b"])),
     "glu with a bias": gated(lambda h, p: jax.nn.glu(h @ p["fused"] + jnp.tile(Y, 2))),
     **{f"gate {n}": gated(gate) for n, gate in enumerate(GATES)},

@@ -150,19 +150,26 @@ class Attention(Source):
         # Rows count in the mean by their curvature, as the keys' column j sees it.
         weight = jnp.abs(d).sum(self._scores.key_axis, keepdims=True) + jnp.zeros_like(d)
 
-        def of_head(mask: ArrayLike) -> jax.Array:
-            own = jnp.where(mask, weight, 0)
-            mean = with_squares(own * p) * inverse(with_squares(own))
-            return jnp.stack([mean, with_squares(jnp.where(mask, d, 0))])
+        aligned = op.aligned_axes(self._scores.key_position) or {}
+        (key_axis,) = (axis for axis, place in aligned.items() if place == self._scores.key_axis)
+
+        def of_head(mask: ArrayLike) -> tuple[jax.Array, jax.Array]:
+            own, own_d = jnp.where(mask, weight, 0), jnp.where(mask, d, 0)
+            mean, m = with_squares(own * p) * inverse(with_squares(own)), with_squares(own_d)
+            # A key's term with itself needs no mean. Its correction c is added as c·(a − p̄·a)², so
+            # that shifting every key still changes nothing.
+            c = with_squares(own_d * p) - mean * m
+            per_total = inverse(mean.sum(key_axis, keepdims=True))  # The scores may be scaled.
+            centring = c.sum(key_axis, keepdims=True) * mean * per_total - 2 * c
+            return c, jnp.stack([mean, m + centring * per_total])
 
         # Of the axes along which queries share a key, the longest is taken to hold the tokens.
-        shared = other_axes(p.ndim, (op.aligned_axes(self._scores.key_position) or {}).values())
+        shared = other_axes(p.ndim, aligned.values())
         heads = sorted(shared, key=lambda axis: p.shape[axis])[:-1]
         few = math.prod(p.shape[axis] for axis in shared) <= _FEW_ROWS
         masks = _masks(p.shape, shared if few else heads)
-        pairs = jax.vmap(of_head, out_axes=1)(masks)
-        # The mean is needed only between two keys. That of a key with itself is known exactly.
-        return _Parts(with_squares(diagonal + p * d) - side_product(pairs).sum(0), pairs)
+        corrections, pairs = jax.vmap(of_head, out_axes=(0, 1))(masks)
+        return _Parts(with_squares(diagonal) + corrections.sum(0), pairs)
 
     def _send_to_key_weights(self, state: State, at_keys: _Parts) -> None:
         """It goes no further, since without its pair the diagonal would mislead."""

@@ -26,6 +26,7 @@ from jaxdiag._operations.rule import at_full_precision, other_axes
 from jaxdiag._operations.shape import Move, Slicing
 from jaxdiag._runtime.sharding import varying_like
 from jaxdiag._vectors import trees
+from jaxdiag._vectors.trees import Vector
 
 Footprint = Callable[[int], frozenset[int]]
 
@@ -91,6 +92,7 @@ class Crossing:
     """
 
     view: View
+    other: View | None = None
     step: Step | None = None
     earlier: list[tuple[int, "Crossing"]] = dataclasses.field(default_factory=list)
     dense: tuple[_Dense, ...] = ()
@@ -120,20 +122,25 @@ class Crossing:
         ends = {each.view.value for each in self.in_order() if each.ends}
         return ends | {each.dense[0].input for each in self.in_order() if each.dense}
 
-    def send(self, state: State, steps: Steps, c: jax.Array) -> None:
-        coefficients = {self: 2 * c}
+    def send(self, state: State, steps: Steps, both: Vector) -> None:
+        """`both` are the coefficients with `view` on the left of Jᵀ·M·J, and on the right."""
+        coefficients = {self: both}
         for crossing in self.in_order():
-            c, view = coefficients[crossing], crossing.view
+            both, view = coefficients[crossing], crossing.view
             for operand, earlier in crossing.earlier:
-                passed = c
+                passed = both
                 if crossing.step is not None:
-                    slopes = steps.slopes(crossing.step, state.tape.values, operand, view.value)
-                    passed = trees.times(c, view.of(slopes))
-                coefficients[earlier] = coefficients.get(earlier, 0) + passed
+                    slopes = steps.slopes(crossing.step, state, operand, view.value)
+                    passed = [trees.times(c, view.of(s)) for c, s in zip(both, slopes, strict=True)]
+                if earlier.view == crossing.other:
+                    passed = passed[::-1]
+                if earlier in coefficients:
+                    passed = jax.tree.map(jnp.add, passed, coefficients[earlier])
+                coefficients[earlier] = passed
             if crossing.ends:
-                _send_transposed(state, view.value, view.of, c)
+                _send_transposed(state, view.value, view.of, both[0] + both[1])
             if crossing.dense:
-                _send_through_layers(state, crossing.dense, c)
+                _send_through_layers(state, crossing.dense, both[0] + both[1])
 
 
 def _send_through_layers(state: State, layers: tuple[_Dense, ...], c: jax.Array) -> None:
@@ -220,6 +227,7 @@ class Crossings:
             return None
         return Crossing(
             view,
+            other,
             step,
             [(v, each) for v, each in earlier if not each.is_empty],
             is_exact=all(each.is_exact for _, each in earlier),

@@ -4,6 +4,7 @@ A diagonal that passes a layer stands in for a matrix whose other entries are dr
 HesScale (Elsayed et al., arXiv:2406.03276). `footprints` says where that is allowed.
 """
 
+import functools
 from collections.abc import Collection, Mapping
 
 import jax
@@ -60,8 +61,10 @@ class BySlopes(Source):
             if (diagonal := state.take_diagonal(output)) is None:
                 continue
             for value in dict.fromkeys(self._steps.inputs(self._step)):
-                slopes = self._steps.slopes(self._step, state.tape.values, value, output)
-                passed = _summed_to(trees.times(diagonal, slopes**2), state.plan.graph.shape(value))
+                left, right = self._steps.slopes(self._step, state, value, output)
+                passed = _summed_to(
+                    trees.times(diagonal, left * right), state.plan.graph.shape(value)
+                )
                 state.send(value, Cotangents(diagonal=Diagonal(passed)))
 
 
@@ -85,15 +88,19 @@ class CrossTerms(Source):
     def send(self, state: State, signs: Vector) -> None:
         step = self._step
         for pair, crossing in self._crossings.items():
-            terms = []
+            terms = []  # Each has a coefficient with the first input on the left, and the reverse.
             if isinstance(step, Block) and step.is_bilinear:
-                terms.append(trees.widen(state.gradient(step.outputs[0])))
+                terms.append((trees.widen(state.gradient(step.outputs[0])),) * 2)
             for output in step.outputs:
                 if (diagonal := state.arrived.get(output, Cotangents()).diagonal) is not None:
-                    a, b = (self._steps.slopes(step, state.tape.values, v, output) for v in pair)
-                    terms.append(trees.times(diagonal.mean, trees.times(a, b)))
+                    a, b = (self._steps.slopes(step, state, v, output) for v in pair)
+                    sides = trees.times(a[0], b[1]), trees.times(b[0], a[1])
+                    terms.append(tuple(trees.times(diagonal.mean, each) for each in sides))
             if terms:
-                crossing.send(state, self._steps, sum(terms[1:], terms[0]))
+                both = [functools.reduce(jnp.add, side) for side in zip(*terms, strict=True)]
+                crossing.send(
+                    state, self._steps, both if crossing.view.value == pair[0] else both[::-1]
+                )
 
 
 class Resampled(Source):

@@ -8,19 +8,22 @@ import jax
 import jax.numpy as jnp
 
 from jaxdiag._backprop.derivative import Derivative, stand_in
+from jaxdiag._backprop.state import State
 from jaxdiag._backprop.weights import overlap
 from jaxdiag._curvature.propagation.blocks import Block, Step, ops_of
 from jaxdiag._curvature.propagation.network import Network
 from jaxdiag._curvature.propagation.scores import Path, is_simple_step
 from jaxdiag._dataflow import independence
 from jaxdiag._dataflow.activity import derivative_edge
-from jaxdiag._dataflow.graph import Environment, Graph, Link, Op
+from jaxdiag._dataflow.graph import Graph, Link, Op
 from jaxdiag._operations.dot import Contraction, Dot
 from jaxdiag._operations.entrywise import Entrywise
 from jaxdiag._operations.lookup import Lookup
 from jaxdiag._operations.reduction import Reduction
 from jaxdiag._operations.shape import Move
 from jaxdiag._runtime.buffers import zeros_of
+from jaxdiag._runtime.sharding import varying_like
+from jaxdiag._tracing.control_flow import Control, contains
 from jaxdiag._tracing.fixed_point import closure, fixed_point
 from jaxdiag._vectors import trees
 from jaxdiag._vectors.trees import Vector
@@ -123,21 +126,32 @@ class Steps:
                 (direct if self.is_entrywise(op) else moved).update(op.outputs)
         return direct.issuperset(block.outputs) and moved.isdisjoint(block.outputs)
 
-    def slopes(self, step: Step, values: Environment, operand: int, result: int) -> jax.Array:
-        """∂result/∂operand for each entry of the result, with any reductions held fixed."""
+    def slopes(
+        self, step: Step, state: State, operand: int, result: int
+    ) -> tuple[jax.Array, jax.Array]:
+        """∂result/∂operand for each entry of the result, with any reductions held fixed.
+
+        They are those on the left and on the right of Jᵀ·M·J, which a custom rule can make differ:
+        see `Derivative.pull_probes`.
+        """
 
         def apply(op: Op, operands: list[Any]) -> list[Any]:
             results = op.apply(operands)
             return results if self.is_entrywise(op) else jax.lax.stop_gradient(results)
 
         def run(x: jax.Array) -> jax.Array:
-            return self.graph.run(ops_of(step), values | {operand: x}, apply)[result]
+            return self.graph.run(ops_of(step), state.tape.values | {operand: x}, apply)[result]
 
-        x = jnp.asarray(values[operand])
-        y, pull_back = jax.vjp(run, x)
-        # The transpose of the pull-back stands in for forward mode, which a custom_vjp lacks.
-        (found,) = jax.vjp(pull_back, jnp.zeros_like(y))[1]((jnp.ones_like(x),))
-        return trees.widen(found)
+        def of(function: trees.ArrayMap) -> jax.Array:
+            x = jnp.asarray(state.tape.values[operand])
+            y, pull_back = jax.vjp(function, x)
+            # The transpose of the pull-back stands in for forward mode, which a custom_vjp lacks.
+            gradient = varying_like(state.gradient(result), y)
+            return trees.widen(jax.vjp(pull_back, gradient)[1]((jnp.ones_like(x),))[0])
+
+        left = of(run)
+        has_rule = any(contains(op.eqn, Control.CUSTOM_RULE) for op in ops_of(step))
+        return left, of(lambda x: jax.vjp(run, x)[0]) if has_rule else left
 
     def is_layer(self, op: Op) -> bool:
         """Whether it applies a matrix or a table that depends on the parameters, or data to one."""
