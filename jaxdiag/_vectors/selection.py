@@ -20,7 +20,8 @@ def entries_of(leaves: Vector, numbers: Numbers) -> jax.Array:
     """Some entries of the flattened leaves, without joining them."""
     numbers = jnp.asarray(numbers)
 
-    def pick(leaves: Vector) -> jax.Array:
+    def pick(given: tuple[Vector, jax.Array]) -> jax.Array:
+        leaves, numbers = given
         starts = trees.offsets(leaf.size for leaf in leaves)
         found = jnp.zeros(numbers.shape, trees.wide_dtype(*(leaf.dtype for leaf in leaves)))
         for start, leaf in zip(starts, leaves, strict=False):
@@ -29,7 +30,7 @@ def entries_of(leaves: Vector, numbers: Numbers) -> jax.Array:
                 found = jnp.where(numbers >= start, leaf[index].astype(found.dtype), found)
         return found
 
-    return with_automatic_axes(pick, numbers, 0)(leaves)
+    return with_automatic_axes(pick, numbers, 0)((leaves, numbers))
 
 
 @dataclasses.dataclass(frozen=True)

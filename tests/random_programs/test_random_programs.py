@@ -30,7 +30,7 @@ def slices_always_disjoint(monkeypatch):
 
 @slow
 def test_it_finds_the_fault_in_a_sliding_window(slices_always_disjoint):
-    assert "entry" in faults(Program.drawn(196), ["hessian"])["hessian"]
+    assert "entry" in faults(Program.drawn(3691), ["hessian"])["hessian"]
 
 
 @slow

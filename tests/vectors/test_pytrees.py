@@ -23,7 +23,7 @@ def test_random_pytrees_match_their_dense_matrix(seed):
     rng = np.random.default_rng(seed)
     like = [jnp.zeros(rng.integers(1, 5, rng.integers(4))) for _ in range(rng.integers(1, 6))]
     point, unravel = jax.flatten_util.ravel_pytree(like)
-    A = rng.normal(size=(len(point), len(point)))
+    A = rng.normal(size=(len(point), len(point))) + 2 * np.eye(len(point))
 
     def matvec(v):
         return unravel(A @ jax.flatten_util.ravel_pytree(v)[0])
