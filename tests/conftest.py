@@ -1,15 +1,11 @@
-import gc
-import os
+import tests.quick_compiles  # noqa: F401
 
-# Compiling takes most of the suite's time. This skips LLVM's passes, but not XLA's own.
-os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
-
+# isort: split
 import jax
 import matplotlib
 import pytest
 
 matplotlib.use("Agg")
-gc.set_threshold(100_000, 50, 100)  # Tracing makes many small objects, and few cycles.
 
 
 @pytest.fixture

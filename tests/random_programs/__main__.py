@@ -1,13 +1,11 @@
 """Checks any number of random networks, and prints those that fail at their smallest."""
 
 import argparse
-import gc
-import os
 import sys
 
-# As in the tests, since compiling takes most of the time.
-os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+import tests.quick_compiles  # noqa: F401
 
+# isort: split
 import jax
 
 from tests.random_programs.check import CHECKS, DENSE, TOO_NOISY, drawn_for, report
@@ -21,7 +19,6 @@ def main():
         "--check", choices=CHECKS, help="one alone; the last two are for LocalCurvature"
     )
     options = parser.parse_args()
-    gc.set_threshold(100_000, 50, 100)
     failed = noisy = 0
     for seed in range(options.first, options.first + options.count):
         fault = report(drawn_for(options.check, seed), [options.check] if options.check else DENSE)
