@@ -138,6 +138,8 @@ class Example:
         self.rule = rule_of(self.eqn)
         floats = [jnp.issubdtype(x.dtype, jnp.floating) for x in self.operands]
         self.positions = list(itertools.compress(range(len(floats)), floats))
+        if name == "polygamma":  # JAX has no derivative in its order.
+            self.positions = [1]
 
     def function(self, position, spelling=None):
         """The results, in float32, as a function of one operand."""
