@@ -79,7 +79,7 @@ GOOD = {"matvec": matvec_of(M), "like": 3, "key": KEY, "num_probes": 4}
         ({"like": KEY, "key": 3}, "order of the arguments"),
         ({"key": 0}, r"jax.random.key\(seed\)"),
         ({"key": keys(2)}, "single key"),
-        ({"num_probes": None}, "`num_probes` is required"),
+        ({"num_probes": None, "method": jd.Rademacher()}, "`num_probes` is required"),
         ({"num_probes": 0}, "`num_probes` must be at least 1"),
         ({"num_probes": -3}, "`num_probes` must be at least 1"),
         ({"num_probes": 2.5}, "`num_probes` must be an int"),
