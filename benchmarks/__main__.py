@@ -3,7 +3,8 @@
 import subprocess
 import sys
 
-NAMES = "speed growth sensitivity accuracy functions curvature zoo scanned data_sets"
+NAMES = """speed growth bare_calls accuracy functions curvature zoo scanned memory data_sets
+laplacian sensitivity"""
 
 for name in NAMES.split():
     subprocess.run([sys.executable, "-m", f"benchmarks.{name}"], check=True)

@@ -17,7 +17,7 @@ from jax.flatten_util import ravel_pytree
 
 import jaxdiag as jd
 from benchmarks.harness import header, relative_errors, row
-from examples.rotary import rotated
+from examples.llama import rotated
 
 PROBES, WIDTH, CLASSES, EXAMPLES, TOKENS = 16, 8, 5, 8, 8
 RNG = np.random.default_rng(0)

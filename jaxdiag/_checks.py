@@ -1,12 +1,14 @@
 """Argument checks. Each names the argument and the fix."""
 
+import contextlib
+import contextvars
 import math
 import numbers
 import operator
 import os
 import sys
 import warnings
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
 from typing import Any
 
 import jax
@@ -16,8 +18,25 @@ import numpy as np
 MAX_COUNT = 2**31 - 1  # Samples are numbered in int32.
 
 
+_held: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar("held", default=None)
+
+
+@contextlib.contextmanager
+def held_warnings() -> Iterator[list[str]]:
+    """Within it, `warn` only adds its message to the list."""
+    messages: list[str] = []
+    token = _held.set(messages)
+    try:
+        yield messages
+    finally:
+        _held.reset(token)
+
+
 def warn(message: str) -> None:
     """Warns at the user's own line, so that Python shows it once for each call that earns it."""
+    if (held := _held.get()) is not None:
+        held.append(message)
+        return
     libraries = tuple(os.path.dirname(path) + os.sep for path in (__file__, jax.__file__))
     level = 1
     frame: Any = sys._getframe()

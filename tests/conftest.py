@@ -5,6 +5,8 @@ import jax
 import matplotlib
 import pytest
 
+from jaxdiag._runtime import compiled
+
 matplotlib.use("Agg")
 
 
@@ -26,3 +28,11 @@ def strict():
 def _free_compiled_programs():
     yield
     jax.clear_caches()
+
+
+@pytest.fixture
+def monkeypatch(monkeypatch):
+    """A bare call that recurs does not run our code again, and so would not see a patch."""
+    compiled._cached_jit.cache_clear()
+    yield monkeypatch
+    compiled._cached_jit.cache_clear()

@@ -134,7 +134,11 @@ def choose_summations(
         elif (ancestor := _shared_ancestor(group, weights)) is not None:
             axes, parts = _common_split(group)
             count = _microbatches(parts, group, first.graph.size(ancestor), examples)
-            for layer, axis in zip(group, axes, strict=True) if count > 1 else ():
+            # Even one batch is best multiplied in a scan's step, or all its gradients are stacked.
+            is_sliced = first.graph.homes[ancestor].is_loop and examples in (None, 1)
+            if count == 1 and not (is_sliced and all(x.splittable_axes() for x in group)):
+                continue
+            for layer, axis in zip(group, axes, strict=True):
                 layer.summation = Summation.BY_MICROBATCHES
                 layer.axis, layer.microbatches = axis, count
                 layer.shared_ancestor, layer.group = ancestor, number

@@ -8,7 +8,9 @@ import jax.numpy as jnp
 
 from jaxdiag._curvature.hessian import estimate_diagonal
 from jaxdiag._curvature.objective import Objective
+from jaxdiag._curvature.taylor import second_derivatives
 from jaxdiag._curvature.traces import Traces
+from jaxdiag._dataflow.graph import Graph
 from jaxdiag._estimators.jacobian import linearized
 from jaxdiag._methods.base import Method, Request
 from jaxdiag._runtime.compiled import compiled
@@ -16,7 +18,9 @@ from jaxdiag._runtime.modes import can_be_compiled
 from jaxdiag._runtime.sharding import AxisName, varying_like
 from jaxdiag._sampling.progress import Progress
 from jaxdiag._sampling.schedule import Schedule
+from jaxdiag._sampling.stream import over_batch
 from jaxdiag._statistics.estimate import Estimate
+from jaxdiag._statistics.norms import batch_sum
 from jaxdiag._vectors import trees
 from jaxdiag._vectors.operator import Operator
 from jaxdiag._vectors.space import Space
@@ -57,26 +61,23 @@ def laplacian(
     [4.0, 12.0]
     """
     call = Traces.of(f, x, key, num_probes, method, args, Schedule(batch_size, axis_name, progress))
+    return compiled(_laplacian, call)
+
+
+def _laplacian(call: Traces) -> Estimate:
     point = call.space.point()
+    graph = Graph.of(call.function.program)
 
-    def form(z: Vector) -> Vector:
-        z = varying_like(z, point)
-
-        def slope(at: Vector) -> Vector:
-            return jax.jvp(call.outputs, (at,), (z,))[1]
-
-        return jax.jvp(slope, (point,), (z,))[1]
+    def forms(directions: Vector, *, summed: bool) -> Vector:
+        return second_derivatives(graph, point, varying_like(directions, point), summed=summed)
 
     def of_real_output(part: Callable[[Vector], jax.Array], request: Request) -> Estimate:
         objective = Objective.of(lambda at: part(call.outputs(at)), Space.of(point, "x"), "f")
         return estimate_diagonal(objective, call.method, "auto", request)
 
-    def estimate() -> Estimate:
-        if call.takes_forms and can_be_compiled(lambda: form(point)):
-            return call.by_forms(form, call.image, "laplacian")
-        return call.by_entries(of_real_output, call.image, "laplacian")
-
-    return compiled(estimate)
+    if call.takes_forms and can_be_compiled(lambda: forms([x[None] for x in point], summed=True)):
+        return call.by_forms(forms, call.image, "laplacian")
+    return call.by_entries(of_real_output, call.image, "laplacian")
 
 
 def divergence(
@@ -100,40 +101,44 @@ def divergence(
     14.0
     """
     call = Traces.of(f, x, key, num_probes, method, args, Schedule(batch_size, axis_name, progress))
+    return compiled(_divergence, call)
+
+
+def _divergence(call: Traces) -> Estimate:
     space = call.space
     leading = _leading_axes(call.image, space)
     dtype = trees.wide_dtype(*(spec.dtype for spec in call.image.specs))
     result = Space.of(jax.ShapeDtypeStruct(leading, dtype), "divergence")
+    push = linearized(call.outputs, space.point(), "f").push
 
-    def estimate() -> Estimate:
-        push = linearized(call.outputs, space.point(), "f").push
+    def rows(z: Vector) -> Vector:
+        """J·z, with the axes of `x` first."""
+        images = push(varying_like(z, space.point()))
+        return [jnp.moveaxis(y, range(len(leading)), range(-len(leading), 0)) for y in images]
 
-        def rows(z: Vector) -> Vector:
-            """J·z, with the axes of `x` first."""
-            images = push(varying_like(z, space.point()))
-            return [jnp.moveaxis(y, range(len(leading)), range(-len(leading), 0)) for y in images]
+    def form(z: Vector) -> Vector:
+        pairs = zip(z, rows(z), strict=True)
+        sums = [
+            jnp.tensordot(a.astype(dtype), y.astype(dtype), a.ndim, precision="highest")
+            for a, y in pairs
+        ]
+        return [sum(sums[1:], sums[0])]
 
-        def form(z: Vector) -> Vector:
-            pairs = zip(z, rows(z), strict=True)
-            sums = [
-                jnp.tensordot(a.astype(dtype), y.astype(dtype), a.ndim, precision="highest")
-                for a, y in pairs
-            ]
-            return [sum(sums[1:], sums[0])]
+    def forms(directions: Vector, *, summed: bool) -> Vector:
+        each = over_batch(form, directions, len(directions[0]))
+        return [batch_sum(y) for y in each] if summed else each
 
-        def of_real_output(part: Callable[[Vector], jax.Array], request: Request) -> Estimate:
-            def apply(z: Vector) -> Vector:
-                each = jax.vmap(lambda y: part([y.astype(dtype)]))
-                pairs = zip(rows(z), space.shapes, strict=True)
-                return [each(y.reshape(-1, *leading)).reshape(shape) for y, shape in pairs]
+    def of_real_output(part: Callable[[Vector], jax.Array], request: Request) -> Estimate:
+        def apply(z: Vector) -> Vector:
+            each = jax.vmap(lambda y: part([y.astype(dtype)]))
+            pairs = zip(rows(z), space.shapes, strict=True)
+            return [each(y.reshape(-1, *leading)).reshape(shape) for y, shape in pairs]
 
-            return call.method._estimate(Operator(space, apply), request)
+        return call.method._estimate(Operator(space, apply), request)
 
-        if call.takes_forms:
-            return call.by_forms(form, result, "divergence")
-        return call.by_entries(of_real_output, result, "divergence")
-
-    return compiled(estimate)
+    if call.takes_forms:
+        return call.by_forms(forms, result, "divergence")
+    return call.by_entries(of_real_output, result, "divergence")
 
 
 def _leading_axes(image: Space, space: Space) -> tuple[int, ...]:

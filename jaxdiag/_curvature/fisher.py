@@ -4,6 +4,7 @@ Each is the Gauss-Newton diagonal of a model whose one output is the loss, under
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -81,19 +82,20 @@ def empirical_fisher_diagonal(
     schedule = Schedule(batch_size, axis_name, progress)
     count = checks.count("num_probes", num_probes)
     request = Request.of(key, count, schedule, Reduction.of(reduce, space), draws=False)
+    examples = examples_for(of_arguments, space, unlabelled, weights, batched)
+    model = _squares(of_arguments, space, examples, request, batched)
+    return compiled(_empirical, model, request, key is not None)
+
+
+def _empirical(model: ModelSquares, request: Request, has_key: bool) -> Estimate:
     source = "empirical_fisher_diagonal"
-
-    def estimate() -> Estimate:
-        examples = examples_for(of_arguments, space, unlabelled, weights, batched)
-        model = _squares(of_arguments, space, examples, request, batched)
-        if not model.keeps_examples_apart:
-            if key is not None:
-                return estimates.by_signs(model, request, source)
-            _check_without_key(model)
-        alone = dataclasses.replace(request, schedule=dataclasses.replace(schedule, axis_name=None))
-        return merge(estimates.by_unit_vectors(model, alone, source), axis_name=axis_name)
-
-    return compiled(estimate)
+    if not model.keeps_examples_apart:
+        if has_key:
+            return estimates.by_signs(model, request, source)
+        _check_without_key(model)
+    schedule = request.schedule
+    alone = dataclasses.replace(request, schedule=dataclasses.replace(schedule, axis_name=None))
+    return merge(estimates.by_unit_vectors(model, alone, source), axis_name=schedule.axis_name)
 
 
 def _arguments_of(batch: PyTree) -> tuple[PyTree, ...]:
@@ -176,20 +178,24 @@ def fisher_diagonal(
         y = sample(params, x, key, *args)
         return value(params, x, jax.tree.map(_held_fixed, y))
 
-    def redraw(chunk: Examples, index: jax.Array) -> Examples:
-        own = jax.random.fold_in(jax.random.fold_in(request.key, 1), index)
-        keys = jax.vmap(lambda number: jax.random.fold_in(own, number))(chunk.numbers)
-        return chunk._replace(xs=(chunk.xs[0], jax.random.key_data(keys)))
+    examples = examples_for(with_any_target, space, batch, weights, batched)
+    examples = examples._replace(xs=(examples.xs, None), ys=None)
+    examples = _redrawn(request.key, examples, request.schedule.first_index())
+    return compiled(
+        _sampled, _squares(with_drawn_target, space, examples, request, batched), request
+    )
 
-    def estimate() -> Estimate:
-        examples = examples_for(with_any_target, space, batch, weights, batched)
-        examples = redraw(
-            examples._replace(xs=(examples.xs, None), ys=None), request.schedule.first_index()
-        )
-        model = _squares(with_drawn_target, space, examples, request, batched)
-        return estimates.by_signs(model, request, "fisher_diagonal", redraw)
 
-    return compiled(estimate)
+def _sampled(model: ModelSquares, request: Request) -> Estimate:
+    redraw = functools.partial(_redrawn, request.key)
+    return estimates.by_signs(model, request, "fisher_diagonal", redraw)
+
+
+def _redrawn(key: jax.Array, chunk: Examples, index: jax.Array) -> Examples:
+    """The examples, each with the key from which probe `index` draws its target."""
+    own = jax.random.fold_in(jax.random.fold_in(key, 1), index)
+    keys = jax.vmap(lambda number: jax.random.fold_in(own, number))(chunk.numbers)
+    return chunk._replace(xs=(chunk.xs[0], jax.random.key_data(keys)))
 
 
 def _held_fixed(leaf: Any) -> Any:

@@ -103,23 +103,13 @@ def gauss_newton_diagonal(
     if isinstance(method, Exact):
         request.refuse_axis(method)
     batch = as_pair(batch)
-
-    def problem() -> Problem:
-        examples = examples_for(model, space, batch, weights, batched)
-        drawn_from = [request.key, schedule.device()]
-        return Problem.of(model, loss, space, examples, drawn_from, batched=batched)
-
-    def estimate() -> Estimate:
-        checked = problem()
-        checked.check_targets(batch[1])
-        model_squares = ModelSquares(checked)
-        model_squares.warn_unless_linear()
-        run = estimates.by_unit_vectors if isinstance(method, Exact) else estimates.by_signs
-        return run(model_squares, request, "gauss_newton_diagonal")
-
-    found = compiled(estimate)
+    examples = examples_for(model, space, batch, weights, batched)
+    drawn_from = [request.key, schedule.device()]
+    problem = Problem.of(model, loss, space, examples, drawn_from, batched=batched)
+    problem.check_targets(batch[1])
+    found = compiled(_estimate, problem, method, request)
     may_be_concave = callable(loss) and _holds_nan(found)
-    if may_be_concave and compiled(lambda: problem().has_finite_curvature()):
+    if may_be_concave and compiled(Problem.has_finite_curvature, problem):
         checks.warn(
             "The result holds NaN, although the outputs and the curvature of `loss` are finite. "
             "That happens where `loss` is not convex in the model's output, as a loss on "
@@ -127,6 +117,13 @@ def gauss_newton_diagonal(
             "serves any likelihood."
         )
     return found
+
+
+def _estimate(problem: Problem, method: Method, request: Request) -> Estimate:
+    squares = ModelSquares(problem)
+    squares.warn_unless_linear()
+    run = estimates.by_unit_vectors if isinstance(method, Exact) else estimates.by_signs
+    return run(squares, request, "gauss_newton_diagonal")
 
 
 def _holds_nan(estimate: Estimate) -> bool:

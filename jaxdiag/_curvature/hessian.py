@@ -25,6 +25,7 @@ from jaxdiag._statistics.estimate import Estimate
 from jaxdiag._vectors import trees
 from jaxdiag._vectors.collectives import check_whole
 from jaxdiag._vectors.operator import Matvec
+from jaxdiag._vectors.places import Places
 from jaxdiag._vectors.reduction import Reduce, Reduction
 from jaxdiag._vectors.space import Space
 from jaxdiag._vectors.trees import PyTree, Vector
@@ -41,7 +42,10 @@ def hessian_matvec(
     has_aux: bool = False,
     mode: str = "auto",
 ) -> Matvec:
-    """The map v ↦ ∇²loss(params)·v. The gradient is linearized once, and every product reuses it.
+    """The map v ↦ ∇²loss(params)·v.
+
+    The gradient is linearized once, and every product reuses it. A large loss with `remat` in it is
+    run again for each product, which keeps its memory down.
 
     Args:
         loss: `loss(params, *args)` returns a scalar, or `(scalar, aux)` with `has_aux`.
@@ -125,19 +129,19 @@ def hessian_diagonal(
     objective = _objective(loss, space, args, has_aux)
     check_whole("loss", objective.function.program, space, request.key, request.schedule.axis_name)
 
-    def estimate() -> Estimate:
-        found = estimate_diagonal(objective, method, mode, request)
-        if not (chooses and method is _FOR_ENTRIES.method):
-            return found
-        silent = dataclasses.replace(schedule, progress=None)
-        exact = functools.partial(_exact_entries, objective, mode, silent)
-        return calibrated(found, exact, request.key, shareable(NUM_ENTRIES, schedule))
+    run = _calibrated if chooses and method is _FOR_ENTRIES.method else estimate_diagonal
+    return compiled(run, objective, method, mode, request)
 
-    return compiled(estimate)
+
+def _calibrated(objective: Objective, method: Method, mode: str, request: Request) -> Estimate:
+    found = estimate_diagonal(objective, method, mode, request)
+    silent = dataclasses.replace(request.schedule, progress=None)
+    exact = functools.partial(_exact_entries, objective, mode, silent)
+    return calibrated(found, exact, request.key, shareable(NUM_ENTRIES, silent))
 
 
 def _exact_entries(
-    objective: Objective, mode: str, schedule: Schedule, entries: jax.Array
+    objective: Objective, mode: str, schedule: Schedule, places: Places
 ) -> jax.Array:
     """Second directional derivatives, which need no backward pass, where forward mode works."""
     point = objective.space.point()
@@ -146,8 +150,8 @@ def _exact_entries(
         return trees.widen(second_derivative(objective, point, varying_like(unit_vector, point)))
 
     if mode == "auto" and can_be_compiled(lambda: entry(None, point)):
-        return at_unit_vectors(entry, objective.space, entries, schedule)
-    return exact_entries(hessian_operator(objective, mode), entries, schedule)
+        return at_unit_vectors(entry, objective.space, places, schedule)
+    return exact_entries(hessian_operator(objective, mode), places, schedule)
 
 
 def estimate_diagonal(
@@ -156,7 +160,8 @@ def estimate_diagonal(
     if isinstance(method, Propagating):
         found = method._average_of_loss(objective, mode, request).run()
         return method._result(found, objective.space, request)
-    return method._estimate(hessian_operator(objective, mode), request)
+    operator = hessian_operator(objective, mode, reused=request.num_probes != 1)
+    return method._estimate(operator, request)
 
 
 def _objective(

@@ -12,9 +12,11 @@ from jaxdiag._estimators.jacobian import by_entries
 from jaxdiag._runtime.modes import first_that_traces
 from jaxdiag._runtime.sharding import varying_like
 from jaxdiag._tracing.control_flow import Control, contains
+from jaxdiag._tracing.programs import traced
 from jaxdiag._vectors.operator import Operator
 from jaxdiag._vectors.trees import Vector, VectorMap
 
+_NEGLIGIBLE_BYTES = 128 * 2**20
 _DIFFRAX = (
     " diffrax's default adjoint has no second derivative: pass `adjoint=diffrax.DirectAdjoint()` "
     "to `diffeqsolve`, or for a few parameters `adjoint=diffrax.ForwardMode()`."
@@ -22,7 +24,20 @@ _DIFFRAX = (
 
 
 def _forward_over_reverse(objective: Objective, point: Vector) -> VectorMap:
+    return lambda v: jax.jvp(jax.grad(objective.function), (point,), (v,))[1]
+
+
+def _linearized(objective: Objective, point: Vector) -> VectorMap:
+    """The same products in two thirds of the work, from the gradient's stored intermediates."""
     return jax.linearize(jax.grad(objective.function), point)[1]
+
+
+def _may_store_intermediates(objective: Objective, point: Vector) -> bool:
+    """Storing them undoes `remat`, so where there is one they must be too small to matter."""
+    if not contains(objective.function.program, Control.REMAT):
+        return True
+    stored = traced(lambda: jax.tree.leaves(_linearized(objective, point))).output
+    return sum(x.size * x.dtype.itemsize for x in stored) <= _NEGLIGIBLE_BYTES
 
 
 def _reverse_over_reverse(objective: Objective, point: Vector) -> VectorMap:
@@ -67,8 +82,8 @@ def check_mode(mode: str) -> None:
     checks.choice("mode", mode, ["auto", *_ORDERS])
 
 
-def hessian_operator(objective: Objective, mode: str) -> Operator:
-    """The Hessian. Whatever does not depend on the vector is computed here, once."""
+def hessian_operator(objective: Objective, mode: str, *, reused: bool = True) -> Operator:
+    """The Hessian. If it is `reused`, what does not depend on the vector may be computed here."""
     point = objective.space.point()
     order = first_that_traces(
         mode,
@@ -77,7 +92,9 @@ def hessian_operator(objective: Objective, mode: str) -> Operator:
         "loss",
         _DIFFRAX if "diffrax" in sys.modules else "",
     )
-    product = _ORDERS[order](objective, point)
+    stores = order == "forward_over_reverse" and reused
+    make = _linearized if stores and _may_store_intermediates(objective, point) else _ORDERS[order]
+    product = make(objective, point)
 
     def apply(v: Vector) -> Vector:
         return product([varying_like(x, like) for x, like in zip(v, point, strict=True)])

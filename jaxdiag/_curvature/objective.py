@@ -59,7 +59,7 @@ class Objective:
                 output = loss(space.argument(point))
             return scalar(output, name, _NOT_A_SCALAR)
 
-        return cls(space, twice_differentiable(traced(function, space.point())))
+        return cls(space.stripped(), twice_differentiable(traced(function, space.point())))
 
     def varying_axes(self) -> frozenset[AxisName]:
         """The axes of a `shard_map` along which the loss differs between devices."""

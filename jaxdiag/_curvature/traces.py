@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -13,13 +13,15 @@ from jaxdiag._methods.base import Method, Probing, Request, check_method
 from jaxdiag._methods.exact import Exact
 from jaxdiag._methods.normalized_gaussian import NormalizedGaussian
 from jaxdiag._methods.rademacher import Rademacher
+from jaxdiag._runtime.batching import default_batch_size
+from jaxdiag._runtime.buffers import materialize
 from jaxdiag._sampling.average import Average
 from jaxdiag._sampling.schedule import Schedule
-from jaxdiag._sampling.stream import Stream
+from jaxdiag._sampling.stream import MAX_BATCH, over_batch
 from jaxdiag._statistics import moments, norms
 from jaxdiag._statistics.estimate import Estimate
-from jaxdiag._statistics.moments import Samples
-from jaxdiag._tracing.programs import traced
+from jaxdiag._statistics.moments import Moments, Samples
+from jaxdiag._tracing.programs import Traced, traced
 from jaxdiag._vectors import trees
 from jaxdiag._vectors.collectives import check_whole
 from jaxdiag._vectors.operator import tracing
@@ -31,17 +33,21 @@ Part = Callable[[Vector], jax.Array]
 """Picks one real number out of a result's leaves."""
 
 
+class Forms(Protocol):
+    def __call__(self, directions: Vector, *, summed: bool) -> Vector:
+        """zᵀMz for each direction z along axis 0, or their sum."""
+
+
 @dataclasses.dataclass(frozen=True)
 class Traces:
     """The arguments of `laplacian` and `divergence`, checked.
 
     Attributes:
-        outputs: The function, from the vectors of `space` to those of `image`.
+        function: It maps the vectors of `space` to those of the space that it also returns.
     """
 
     space: Space
-    outputs: Callable[[Vector], Vector]
-    image: Space
+    function: Traced[tuple[Vector, Space]]
     method: Method
     request: Request
 
@@ -70,9 +76,14 @@ class Traces:
 
         once = traced(outputs, space.point())
         check_whole("f", once.program, space, request.key, schedule.axis_name)
-        return cls(
-            space, lambda point: once(point)[0], once.output[1], check_method(method), request
-        )
+        return cls(space.stripped(), once, method, request)
+
+    @property
+    def image(self) -> Space:
+        return self.function.output[1]
+
+    def outputs(self, point: Vector) -> Vector:
+        return self.function(point)[0]
 
     @property
     def takes_forms(self) -> bool:
@@ -80,29 +91,45 @@ class Traces:
         plain = isinstance(self.method, Probing) and not isinstance(self.method, NormalizedGaussian)
         return plain or isinstance(self.method, Exact)
 
-    def by_forms(self, form: Callable[[Vector], Vector], result: Space, label: str) -> Estimate:
-        """From z ↦ zᵀMz, which has one matrix M for each entry of `result`."""
-        method, space = self.method, self.space
-        request = dataclasses.replace(self.request, reduction=Reduction(form, result, label))
-
-        def wide_form(z: Vector) -> Vector:
-            return [trees.widen(y) for y in form(z)]
-
-        if not isinstance(method, Probing):
-            Exact()._check(space.size, request)
-            total = Stream.of(space.unit_vector, wide_form, space.size, request.schedule).sum()
-            found = moments.summarize(Samples([y[None] for y in total]))
-            return method._result(found, space, request, space.size)
-
-        def measure(z: Vector) -> Samples:
-            forms = wide_form(z)
-            return method._samples([jnp.float32(1)] * len(forms), forms)
+    def by_forms(self, forms: Forms, result: Space, label: str) -> Estimate:
+        """From zᵀMz, which has one matrix M for each entry of `result`."""
+        method, space, schedule = self.method, self.space, self.request.schedule
+        is_exact = not isinstance(method, Probing)
+        if is_exact:
+            Exact()._check(space.size, self.request)
+        count = space.size if is_exact else self.request.budget(method)
 
         def draw(index: jax.Array) -> Vector:
-            return method._draw(request.key, index, space)
+            if isinstance(method, Probing):
+                return method._draw(self.request.key, index, space)
+            return space.unit_vector(index)
 
-        found = Average.of(draw, measure, request.budget(method), request.schedule).run()
-        return method._result(found, space, request)
+        def samples(leaves: Vector) -> Samples:
+            wide = [trees.widen(y) for y in leaves]
+            ones = [jnp.float32(1)] * len(wide)
+            return method._samples(ones, wide) if isinstance(method, Probing) else Samples(wide)
+
+        def summarize(indices: jax.Array) -> Moments:
+            # The mean needs only the sum. Under `jit`, an unused error then costs nothing.
+            directions = materialize(lambda: over_batch(draw, indices, len(indices)))
+            mean = [y / len(indices) for y in samples(forms(directions, summed=True)).y]
+            if is_exact:
+                spread = [jnp.zeros_like(y.real) for y in mean]
+                return Moments(jnp.int32(len(indices)), mean, spread, None)
+            return moments.summarize(samples(forms(directions, summed=False)))._replace(mean=mean)
+
+        def one(z: Vector) -> Vector:
+            return forms([x[None] for x in z], summed=True)
+
+        share = schedule.share(count)
+        size = schedule.batch_size or default_batch_size(
+            traced(one, draw(schedule.first_index())).program, share, MAX_BATCH
+        )
+        found = Average.of_batches(summarize, count, size, schedule).run()
+        if is_exact:
+            found = moments.summarize(Samples([count * y[None] for y in found.mean]))
+        request = dataclasses.replace(self.request, reduction=Reduction(one, result, label))
+        return method._result(found, space, request, count)
 
     def by_entries(
         self, trace_of: Callable[[Part, Request], Estimate], result: Space, label: str

@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 
 from jaxdiag import _checks as checks
-from jaxdiag._estimators.checked import on_checked
 from jaxdiag._methods.base import Method, Probing, Request, check_method
 from jaxdiag._methods.rademacher import Rademacher
+from jaxdiag._runtime.compiled import compiled
 from jaxdiag._runtime.sharding import AxisName
 from jaxdiag._sampling.progress import Progress
 from jaxdiag._sampling.schedule import Schedule
 from jaxdiag._sampling.stream import SHORT_BATCH
-from jaxdiag._statistics.estimate import Estimate
+from jaxdiag._statistics.estimate import Estimate, unproven
 from jaxdiag._statistics.moments import Moments
 from jaxdiag._vectors import trees
 from jaxdiag._vectors.operator import Matvec, Operator
@@ -85,7 +85,9 @@ def adaptive_diagonal(
             "`Rademacher()`, `NormalizedGaussian()` or `LowRank(fit_probes=...)`, or call "
             "`diagonal` with a fixed budget."
         )
-    return on_checked(operator, request, lambda checked: _run(checked, probing, request, tolerance))
+    operator = operator.checked(request.key, axis_name, warns=True)
+    found = compiled(_run, operator, probing, request, tolerance)
+    return unproven(found) if operator.nonlinear else found
 
 
 @dataclasses.dataclass(frozen=True)

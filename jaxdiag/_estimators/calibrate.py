@@ -4,7 +4,6 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxdiag import _checks as checks
 from jaxdiag._estimators.exact_entries import exact_entries, operator_for, relative_errors
@@ -15,8 +14,8 @@ from jaxdiag._sampling.schedule import Schedule
 from jaxdiag._statistics.calibrated import Calibrated, scales_of, typical_sizes
 from jaxdiag._statistics.estimate import Estimate
 from jaxdiag._vectors import trees
-from jaxdiag._vectors.operator import Matvec
-from jaxdiag._vectors.selection import entries_of
+from jaxdiag._vectors.operator import Matvec, Operator
+from jaxdiag._vectors.places import Places
 from jaxdiag._vectors.trees import PyTree
 
 NUM_ENTRIES = 64
@@ -64,31 +63,26 @@ def calibrate(
     count = checks.count("num_entries", num_entries)
     schedule = Schedule(batch_size, axis_name, progress)
 
-    def exact(entries: jax.Array) -> jax.Array:
-        return exact_entries(operator.checked(key, axis_name), entries, schedule)
+    return compiled(_by_products, estimate, operator.checked(key, axis_name), key, count, schedule)
 
-    return compiled(lambda: calibrated(estimate, exact, key, count))
+
+def _by_products(
+    estimate: Estimate, operator: Operator, key: jax.Array, count: int, schedule: Schedule
+) -> Calibrated:
+    return calibrated(
+        estimate, lambda places: exact_entries(operator, places, schedule), key, count
+    )
 
 
 def calibrated(
-    estimate: Estimate, exact_at: Callable[[jax.Array], jax.Array], key: jax.Array, count: int
+    estimate: Estimate, exact_at: Callable[[Places], jax.Array], key: jax.Array, count: int
 ) -> Calibrated:
-    """`exact_at` gives the entries that have the given numbers."""
     values, errors = jax.tree.leaves(estimate.value), jax.tree.leaves(estimate.stderr)
-    entries = _random_entries(jax.random.fold_in(key, _OWN_STREAM), [x.size for x in values], count)
-    exact, value = exact_at(entries), entries_of(values, entries)
+    # They are independent, as the guarantee needs.
+    places = Places.random(jax.random.fold_in(key, _OWN_STREAM), [x.shape for x in values], count)
+    exact, value = exact_at(places), places.read(values)
     typical = typical_sizes(values)
-    scale = entries_of(scales_of(values, errors, typical), entries)
+    scale = places.read(scales_of(values, errors, typical))
     error = jnp.abs(trees.widen(value, exact) - trees.widen(exact, value))
     scores = jnp.where(error == 0, 0, error / scale.astype(error.dtype))
     return Calibrated.of(estimate, jnp.sort(scores), typical, *relative_errors(value, exact))
-
-
-def _random_entries(key: jax.Array, sizes: list[int], count: int) -> jax.Array:
-    """Independent ones, as the guarantee needs: a leaf at random, and then an entry in it."""
-    checks.count("estimate.value.size", sum(sizes))
-    edges = np.unique(trees.offsets(sizes)).astype(np.int32)  # An empty leaf drops out.
-    which, where = jax.random.split(key)
-    leaves = jax.random.randint(which, (count,), 0, len(edges) - 1)
-    low, high = jnp.asarray(edges[:-1])[leaves], jnp.asarray(edges[1:])[leaves]
-    return jax.random.randint(where, (count,), low, high, jnp.int32)

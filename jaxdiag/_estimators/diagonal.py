@@ -2,13 +2,13 @@
 
 import jax
 
-from jaxdiag._estimators.checked import on_checked
 from jaxdiag._methods.base import Method, Request
 from jaxdiag._methods.choice import method_and_request
+from jaxdiag._runtime.compiled import compiled
 from jaxdiag._runtime.sharding import AxisName
 from jaxdiag._sampling.progress import Progress
 from jaxdiag._sampling.schedule import Schedule
-from jaxdiag._statistics.estimate import Estimate
+from jaxdiag._statistics.estimate import Estimate, unproven
 from jaxdiag._vectors.operator import Matvec, Operator
 from jaxdiag._vectors.reduction import TRACE, Reduce, Reduction
 from jaxdiag._vectors.trees import PyTree
@@ -91,4 +91,13 @@ def trace(
 
 
 def estimate_of(operator: Operator, method: Method, request: Request) -> Estimate:
-    return on_checked(operator, request, lambda checked: method._estimate(checked, request))
+    checked = operator.checked(request.key, request.schedule.axis_name, warns=True)
+    if request.selection is None:
+        found = compiled(_estimate, checked, method, request)
+    else:  # In a closure, since which columns are distinct must be known at trace time.
+        found = compiled(lambda: _estimate(checked, method, request))
+    return unproven(found) if checked.nonlinear else found
+
+
+def _estimate(operator: Operator, method: Method, request: Request) -> Estimate:
+    return method._estimate(operator, request)

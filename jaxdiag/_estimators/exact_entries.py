@@ -13,7 +13,7 @@ from jaxdiag._statistics.estimate import Estimate
 from jaxdiag._statistics.norms import batch_norm
 from jaxdiag._vectors import trees
 from jaxdiag._vectors.operator import Matvec, Operator
-from jaxdiag._vectors.selection import entries_of
+from jaxdiag._vectors.places import Places
 from jaxdiag._vectors.space import Space
 from jaxdiag._vectors.trees import PyTree, Vector
 
@@ -36,32 +36,30 @@ def operator_for(estimate: Estimate, matvec: Matvec, like: PyTree) -> Operator:
     return operator
 
 
-def exact_entries(operator: Operator, entries: jax.Array, schedule: Schedule) -> jax.Array:
-    """Aᵢᵢ = (A·eᵢ)ᵢ, for entries that are numbered through the flattened leaves."""
+def exact_entries(operator: Operator, places: Places, schedule: Schedule) -> jax.Array:
+    """Aᵢᵢ = (A·eᵢ)ᵢ."""
 
-    def entry(i: jax.Array, unit_vector: Vector) -> jax.Array:
-        return entries_of(operator.apply(unit_vector), i)
+    def entry(place: Places, unit_vector: Vector) -> jax.Array:
+        return place.read(operator.apply(unit_vector))
 
-    return at_unit_vectors(entry, operator.space, entries, schedule)
+    return at_unit_vectors(entry, operator.space, places, schedule)
 
 
 def at_unit_vectors(
-    entry: Callable[[jax.Array, Vector], jax.Array],
-    space: Space,
-    entries: jax.Array,
-    schedule: Schedule,
+    entry: Callable[[Places, Vector], jax.Array], space: Space, places: Places, schedule: Schedule
 ) -> jax.Array:
-    """`entry(i, eᵢ)` for each of the entries."""
+    """`entry(i, eᵢ)` for each of the places."""
+    count = len(places.leaf)
 
     def draw(k: jax.Array) -> tuple[jax.Array, Vector]:
-        return k, space.anchor(space.unit_vector(entries[k]))
+        return k, space.anchor(space.cast(places.at(k).mask(space.shapes)))
 
     def measure(drawn: tuple[jax.Array, Vector]) -> jax.Array:
         k, unit_vector = drawn
-        found = entry(entries[k], unit_vector)
-        return jnp.where(jnp.arange(len(entries), dtype=jnp.int32) == k, found, 0)
+        found = entry(places.at(k), unit_vector)
+        return jnp.where(jnp.arange(count, dtype=jnp.int32) == k, found, 0)
 
-    found = Stream.of(draw, measure, len(entries), schedule).sum()
+    found = Stream.of(draw, measure, count, schedule).sum()
     return found if schedule.axis_name is None else jax.lax.psum(found, schedule.axis_name)
 
 

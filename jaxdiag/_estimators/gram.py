@@ -11,7 +11,7 @@ from jaxdiag._sampling.progress import Progress
 from jaxdiag._sampling.schedule import Schedule
 from jaxdiag._statistics.estimate import Estimate, from_moments
 from jaxdiag._statistics.moments import Samples
-from jaxdiag._tracing.programs import traced
+from jaxdiag._tracing.programs import Traced, traced
 from jaxdiag._vectors import trees
 from jaxdiag._vectors.collectives import check_whole
 from jaxdiag._vectors.operator import Matvec, space_like, tracing
@@ -49,21 +49,29 @@ def gram_diagonal(
     count = checks.count("num_probes", num_probes)
     schedule = Schedule(batch_size, axis_name, progress)
 
-    def draw(index: jax.Array) -> Vector:
-        return probes.sign_vector(key, index, space)
-
     def squares(probe: Vector) -> tuple[Vector, Space]:
         with tracing("factor"):
             image = Space.of(factor(space.argument(probe)), "factor(v)")
         return [trees.abs_squared(trees.widen(y)) for y in image.point()], image.abstract()
 
-    def estimate() -> Estimate:
-        once = traced(squares, draw(schedule.first_index()))
-        check_whole("factor", once.program, space, key, axis_name)
-        _, image = once.output
-        found = Average.of(draw, lambda z: Samples(once(z)[0]), count, schedule).run()
-        return from_moments(
-            found, image, law="approximate", source="gram_diagonal", roundoff=image.roundoff
-        )
+    probe = traced(lambda: probes.sign_vector(key, schedule.first_index(), space))
+    once = traced(squares, probe.program.out_avals)
+    check_whole("factor", once.program, space, key, axis_name)
+    return compiled(_estimate, once, space.stripped(), key, count, schedule)
 
-    return compiled(estimate)
+
+def _estimate(
+    squares: Traced[tuple[Vector, Space]],
+    space: Space,
+    key: jax.Array,
+    count: int,
+    schedule: Schedule,
+) -> Estimate:
+    def draw(index: jax.Array) -> Vector:
+        return probes.sign_vector(key, index, space)
+
+    _, image = squares.output
+    found = Average.of(draw, lambda z: Samples(squares(z)[0]), count, schedule).run()
+    return from_moments(
+        found, image, law="approximate", source="gram_diagonal", roundoff=image.roundoff
+    )

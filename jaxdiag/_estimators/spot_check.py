@@ -22,7 +22,7 @@ from jaxdiag._statistics.table import left_out, table
 from jaxdiag._vectors import trees
 from jaxdiag._vectors.names import Names
 from jaxdiag._vectors.operator import Matvec, Operator
-from jaxdiag._vectors.selection import entries_of
+from jaxdiag._vectors.places import Places
 from jaxdiag._vectors.trees import Index, PyTree, Vector
 
 _MAX_ROWS = 32
@@ -129,24 +129,20 @@ def spot_check(
     key = checks.key(key)
     schedule = Schedule(batch_size, axis_name, progress)
     count = min(checks.count("num_entries", num_entries), operator.space.size)
-    return compiled(
-        lambda: _check(estimate, operator.checked(key, axis_name), key, count, schedule)
-    )
+    return compiled(_check, estimate, operator.checked(key, axis_name), key, count, schedule)
 
 
 def _check(
     estimate: Estimate, operator: Operator, key: jax.Array, count: int, schedule: Schedule
 ) -> SpotCheck:
     space = operator.space
+    checks.count("estimate.value.size", space.size)
     picking, mixing = jax.random.split(key)
     entries = _spread_entries(picking, [spec.size for spec in space.specs], count)
-    exact = exact_entries(operator, entries, schedule)
-
-    def at_entries(leaves: Vector) -> jax.Array:
-        return entries_of(leaves, entries)
-
-    value = at_entries(jax.tree.leaves(estimate.value))
-    widths = at_entries(estimate._half_widths(_DELTA, simultaneous=False))
+    places = Places.numbered(entries, space.shapes)
+    exact = exact_entries(operator, places, schedule)
+    value = places.read(jax.tree.leaves(estimate.value))
+    widths = places.read(estimate._half_widths(_DELTA, simultaneous=False))
     gap = trees.widen(value, exact) - trees.widen(exact, value)
     median_error, norm_error = relative_errors(value, exact)
     covered = jnp.maximum(jnp.abs(gap.real), jnp.abs(gap.imag)) <= widths.astype(norm_error.dtype)
@@ -158,7 +154,7 @@ def _check(
         entries=entries,
         exact=exact,
         value=value,
-        stderr=at_entries(jax.tree.leaves(estimate.stderr)),
+        stderr=places.read(jax.tree.leaves(estimate.stderr)),
         _bounded=jnp.isfinite(widths).any(),
         _leaves=tuple(zip(space.paths, space.shapes, strict=True)),
     )

@@ -1,17 +1,16 @@
 """Runs a bare call as one compiled program, and reuses the program when the call recurs.
 
 `jax.jit` recognises a function by identity. That recompiles for each new closure, and misses
-changes to what an old one reads. Here every call is traced, and programs are recognised by their
-equations. Before that, a program is detached from all that belongs to one call:
+changes to what an old one reads. Here the user's functions are traced at every call, and are
+recognised by their equations. Our own code is traced only when those, or the settings, are new.
 
-- arrays, also those that an inner `jit` closes over, become arguments;
-- host callbacks, such as `progress`, go through a relay;
-- custom rules, which are closures too, are dropped. If an enclosing `grad` or `vmap` may still use
-  one, the program is not reused.
+A call that holds anything else, such as a host callback or a function that is not traced
+beforehand, is traced whole. That program is then recognised in the same way.
 
 The compiled programs are held by JAX, so they follow its settings and `jax.clear_caches()`.
 """
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Hashable
@@ -21,11 +20,12 @@ import jax
 import numpy as np
 from jax.extend import core
 
+from jaxdiag import _checks as checks
 from jaxdiag._checks import is_traced
 from jaxdiag._operations import rule_of
 from jaxdiag._operations.effects import Callback
-from jaxdiag._runtime import relay
-from jaxdiag._runtime.fingerprint import fingerprint
+from jaxdiag._runtime import fingerprint, relay
+from jaxdiag._runtime.arguments import taken_apart
 from jaxdiag._tracing import compat, programs
 from jaxdiag._tracing.control_flow import Control, contains, control_of
 from jaxdiag._tracing.programs import Operands, Traced
@@ -37,36 +37,68 @@ _MAX_PROGRAMS = 32
 _LARGE_CONSTANT = 2**14
 
 
-def compiled(compute: Callable[[], Result]) -> Result:
-    """`compute()`, as one program whose arguments are the arrays that it closes over."""
-    return reusable(compute)()
+def compiled(function: Callable[..., Result], *arguments: Any) -> Result:
+    """`function(*arguments)`, as one program. It is quickest to recur if `function` is no closure,
+    and the user's functions are among the `arguments` as `Traced` ones."""
+    arrays: Operands = []
+    parts = None
+    if not _is_being_traced():
+        with contextlib.suppress(fingerprint.Unrecognisable):
+            parts = taken_apart((function, arguments), arrays)
+    if parts is None or _may_be_differentiated(arrays):
+        return reusable(lambda: function(*arguments))()
+
+    def run(arrays: Operands, _: Operands) -> Result:
+        same_function, same_arguments = parts.rebuild(iter(arrays))
+        return same_function(*same_arguments)
+
+    return _run(_cached_jit(parts.key), run, arrays, [])
 
 
 def reusable(
     function: Callable[..., Result], *examples: Any, donate_last: bool = False
 ) -> Callable[..., Result]:
     """`function`, traced now, for any number of calls on arguments of the types of `examples`."""
-    # The user's function is traced in any case, so `disable_jit` could only expose our own steps.
     with jax.disable_jit(False):
         call = programs.traced(function, *examples)
         tracers = [x for x in [*call.program.consts, *jax.tree.leaves(examples)] if is_traced(x)]
         if _may_be_cached(call.program, tracers):
-            donated = len(jax.tree.leaves(examples[-1])) if donate_last and not tracers else 0
-            run = _cached_runner(call.program, donated)
+            program, callbacks = _detached(call.program)
+            jitted = _cached_jit(fingerprint.of_program(program))
         else:
-            run = functools.partial(_run, _new_jit(), _without_folding(call).program, 0)
+            program, callbacks, jitted = _without_folding(call).program, [], _new_jit()
+    donated = len(jax.tree.leaves(examples[-1])) if donate_last and not tracers else 0
+
+    def run(kept: Operands, donated: Operands) -> Operands:
+        constants, *args = kept
+        return jax.core.eval_jaxpr(program.jaxpr, constants, *args, *donated)
 
     def again(*args: Any) -> Result:
-        with jax.disable_jit(False):
-            return call.result(run(*jax.tree.leaves(args)))
+        with relay.ticket_for(callbacks) as ticket:
+            given = [list(program.consts), *[ticket] * bool(callbacks), *jax.tree.leaves(args)]
+            kept = len(given) - donated
+            results = _run(jitted, run, given[:kept], given[kept:])
+            if callbacks:
+                jax.block_until_ready([compat.beneath_vmaps(x) for x in results])
+        return call.result(results)
 
     return again
 
 
+def _is_being_traced() -> bool:
+    """If so, the caller will compile this as part of itself."""
+    return is_traced(jax.lax.iota(np.int32, 1))
+
+
+def _may_be_differentiated(arrays: Operands) -> bool:
+    return any(is_traced(compat.beneath_vmaps(x)) for x in arrays)
+
+
 def _may_be_cached(program: core.ClosedJaxpr, tracers: Operands) -> bool:
-    if is_traced(jax.lax.iota(np.int32, 1)):
-        return False  # The caller is being traced, and will compile this as part of itself.
-    if any(is_traced(compat.beneath_vmaps(x)) for x in tracers):  # It may be differentiated.
+    """Its custom rules are then dropped, so no enclosing `grad` or `vmap` may need one."""
+    if _is_being_traced():
+        return False
+    if _may_be_differentiated(tracers):
         return not any(_holds_closure(eqn) for eqn in programs.equations(program))
     return not (tracers and contains(program, Control.CUSTOM_VMAP))
 
@@ -100,39 +132,25 @@ def _without_folding(call: Traced[Result]) -> Traced[Result]:
     return programs.traced(run, *program.in_avals)
 
 
-def _cached_runner(program: core.ClosedJaxpr, donated: int) -> Callable[..., Operands]:
-    detached, callbacks = _detached(program)
-    run = functools.partial(_run, _cached_jit(fingerprint(detached)), detached, donated)
-
-    def with_ticket(*args: Any) -> Operands:
-        with relay.ticket_for(callbacks) as ticket:
-            results = run(ticket, *args)
-            if callbacks:
-                jax.block_until_ready([compat.beneath_vmaps(x) for x in results])
-        return results
-
-    return run if detached is program else with_ticket
-
-
 def _detached(program: core.ClosedJaxpr) -> tuple[core.ClosedJaxpr, list[relay.HostFunction]]:
-    """The program and its callbacks. If anything was rewritten, it takes a ticket first."""
+    """The program without what belongs to one call, and its callbacks.
 
-    def belongs_to_call(eqn: core.JaxprEqn) -> bool:
-        holds_arrays = any(body.consts for body in programs.bodies(eqn))
-        return holds_arrays or _holds_closure(eqn)
-
-    if not Rewrite(belongs_to_call).applies_to(program):
-        return program, []
+    Its bodies' arrays become constants, and its custom rules are dropped. If it has callbacks, they
+    go through a relay, and it takes a ticket first.
+    """
     calls = [eqn for eqn in programs.equations(program) if isinstance(rule_of(eqn), Callback)]
     positions = {id(eqn): position for position, eqn in enumerate(calls)}
+    rewrite = Rewrite(lambda eqn: fingerprint.holds_arrays(eqn) or _holds_closure(eqn))
+    if not rewrite.applies_to(program):
+        return program, []
 
-    def run(ticket: jax.Array, *args: jax.Array) -> Operands:
-        def replace(eqn: core.JaxprEqn, operands: Operands) -> Operands:
-            return relay.relayed(eqn, operands, ticket, positions[id(eqn)])
+    def run(tickets: Operands, *args: jax.Array) -> Operands:
+        def relayed(eqn: core.JaxprEqn, operands: Operands) -> Operands:
+            return relay.relayed(eqn, operands, tickets[0], positions[id(eqn)])
 
-        return Rewrite(belongs_to_call, replace).run(program, list(args))
+        return dataclasses.replace(rewrite, replace=relayed).run(program, list(args))
 
-    detached = programs.traced(run, np.int32(0), *program.in_avals).program
+    detached = programs.traced(run, [np.int32(0)] * bool(calls), *program.in_avals).program
     return detached, [eqn.params["callback"] for eqn in calls]
 
 
@@ -140,30 +158,41 @@ def _detached(program: core.ClosedJaxpr) -> tuple[core.ClosedJaxpr, list[relay.H
 class _AlwaysEqual:
     """A static argument that always compares equal, so that `jit` does not trace again."""
 
-    program: core.ClosedJaxpr | None = dataclasses.field(compare=False)
+    function: Callable[[Operands, Operands], Any] | None = dataclasses.field(compare=False)
 
 
-def _new_jit() -> Callable[..., Operands]:
-    def jaxdiag(
-        static: _AlwaysEqual, constants: Operands, kept: Operands, donated: Operands
-    ) -> Operands:
-        assert static.program is not None
-        return jax.core.eval_jaxpr(static.program.jaxpr, constants, *kept, *donated)
+@jax.tree_util.register_static
+class _Warnings(tuple[str, ...]):
+    """Those of a trace. As a part of its result, they come again with every call."""
 
-    return jax.jit(jaxdiag, static_argnums=0, donate_argnums=3)
+
+def _new_jit() -> Callable[..., Any]:
+    def jaxdiag(static: _AlwaysEqual, kept: Operands, donated: Operands) -> Any:
+        assert static.function is not None
+        with checks.held_warnings() as messages:
+            return static.function(kept, donated), _Warnings(messages)
+
+    return jax.jit(jaxdiag, static_argnums=0, donate_argnums=2)
 
 
 @functools.lru_cache(maxsize=_MAX_PROGRAMS)
-def _cached_jit(fingerprint: Hashable) -> Callable[..., Operands]:
+def _cached_jit(key: Hashable) -> Callable[..., Any]:
     return _new_jit()
 
 
 def _run(
-    run: Callable[..., Operands], program: core.ClosedJaxpr, donated: int, *args: Any
-) -> Operands:
-    static = _AlwaysEqual(program)
-    kept = len(args) - donated
+    jitted: Callable[..., Any],
+    function: Callable[[Operands, Operands], Result],
+    kept: Operands,
+    donated: Operands,
+) -> Result:
+    static = _AlwaysEqual(function)
     try:
-        return run(static, list(program.consts), args[:kept], args[kept:])
+        # The user's function is traced in any case, so `disable_jit` could only expose our steps.
+        with jax.disable_jit(False):
+            result, messages = jitted(static, kept, donated)
     finally:
-        static.program = None  # JAX keeps its static arguments, and the program holds the arrays.
+        static.function = None  # JAX keeps its static arguments, and this one holds the arrays.
+    for message in messages:
+        checks.warn(message)
+    return result

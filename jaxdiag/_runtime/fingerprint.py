@@ -2,9 +2,11 @@
 
 import hashlib
 import weakref
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
+from typing import TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
@@ -12,7 +14,14 @@ from jaxdiag._operations import rule_of
 from jaxdiag._operations.effects import Callback
 from jaxdiag._tracing import compat, programs
 from jaxdiag._tracing.control_flow import Control, control_of
-from jaxdiag._tracing.programs import Atom
+from jaxdiag._tracing.programs import Atom, Operands, Traced
+from jaxdiag._tracing.rewriting import Rewrite
+
+Result = TypeVar("Result")
+
+
+class Unrecognisable(Exception):
+    """Something in a call could change, and no key would show it."""
 
 
 class _SameObject:
@@ -30,11 +39,10 @@ class _SameObject:
         return isinstance(other, _SameObject) and value is not None and value is other._reference()
 
 
-def fingerprint(program: core.ClosedJaxpr) -> Hashable:
+def of_program(program: core.ClosedJaxpr) -> Hashable:
     """Equal only for programs that compute the same from the same arguments and constants.
 
-    Custom rules are left out, since they are new objects at each trace. Two programs with one
-    fingerprint can therefore have different derivatives.
+    Custom rules are left out, since they are new objects at each trace: see `with_rules`.
     """
     steps: list[Hashable] = []
 
@@ -44,7 +52,7 @@ def fingerprint(program: core.ClosedJaxpr) -> Hashable:
 
     def of_constant(atom: Atom, value: object) -> int:
         is_literal = isinstance(atom, core.Literal)  # Any other constant is an argument.
-        return numbered((atom.aval, _of_value(np.asarray(value)) if is_literal else None))
+        return numbered((atom.aval, of_value(np.asarray(value)) if is_literal else None))
 
     def of_equation(eqn: core.JaxprEqn, operands: list[int]) -> list[int]:
         numbered((eqn.primitive, compat.settings(eqn), _of_parameters(eqn), tuple(operands)))
@@ -55,21 +63,72 @@ def fingerprint(program: core.ClosedJaxpr) -> Hashable:
     return tuple(steps), tuple(outputs)
 
 
+def holds_arrays(eqn: core.JaxprEqn) -> bool:
+    """Whether a body closes over any, as a user's jitted function may."""
+    return any(body.consts for body in programs.bodies(eqn))
+
+
+def self_contained(function: Traced[Result]) -> Traced[Result]:
+    """`function`, with the arrays that its bodies close over made constants of its own."""
+
+    def can_be_opened(eqn: core.JaxprEqn) -> bool:
+        return holds_arrays(eqn) and not control_of(eqn) & Control.CUSTOM_RULE
+
+    return Rewrite(can_be_opened).retraced(function)
+
+
+def with_rules(program: core.ClosedJaxpr) -> Hashable:
+    """Equal only for programs whose first and second derivatives are the same too."""
+    ruled = [eqn for eqn in programs.equations(program) if control_of(eqn) & Control.CUSTOM_RULE]
+    derivatives = [_second_derivative(eqn) for eqn in ruled]
+    everything = [program, *derivatives]
+    equations = (eqn for each in everything for eqn in programs.equations(each))
+    if any(holds_arrays(eqn) or isinstance(rule_of(eqn), Callback) for eqn in equations):
+        raise Unrecognisable
+    if any(each.consts for each in derivatives):
+        raise Unrecognisable
+    return tuple(of_program(each) for each in everything)
+
+
+def _second_derivative(eqn: core.JaxprEqn) -> core.ClosedJaxpr:
+    """A program in which an equation's custom rule has been applied twice."""
+    if control_of(eqn) is Control.CUSTOM_VMAP or compat.has_symbolic_zeros(eqn):
+        raise Unrecognisable  # No one trace shows all that such a rule does.
+
+    def pulled_back(function: Callable[..., Operands], operands: Operands) -> Operands:
+        results, pull_back = jax.vjp(lambda *x: _floats(function(*x)), *operands)
+        # Cotangents that no rule could make for itself.
+        return results + _floats(list(pull_back(jax.lax.optimization_barrier(results))))
+
+    def first(*operands: jax.Array) -> Operands:
+        return pulled_back(lambda *x: compat.bind(eqn, x), list(operands))
+
+    types = [atom.aval for atom in eqn.invars]
+    try:
+        return programs.traced(lambda operands: pulled_back(first, operands), types).program
+    except Exception as error:  # Our own use of the rule will explain it, if it matters.
+        raise Unrecognisable from error
+
+
+def _floats(values: Operands) -> Operands:
+    return [x for x in values if jnp.issubdtype(jax.typeof(x).dtype, jnp.inexact)]
+
+
 def _of_parameters(eqn: core.JaxprEqn) -> Hashable:
     if control_of(eqn) & Control.CUSTOM_RULE:
-        return _of_value(programs.bodies(eqn))
+        return of_value(programs.bodies(eqn))
     params = dict(compat.parameters(eqn))
     if isinstance(rule_of(eqn), Callback):  # A function can close over arrays.
         params["callback"] = _SameObject(params["callback"])
-    return compat.name(eqn), _of_value(sorted(params.items()))
+    return compat.name(eqn), of_value(sorted(params.items()))
 
 
-def _of_value(value: object) -> Hashable:
+def of_value(value: object) -> Hashable:
     if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
         (program,) = compat.programs_in(value)
-        return fingerprint(program), _of_value(list(program.consts))
+        return of_program(program), of_value(list(program.consts))
     if isinstance(value, tuple | list):
-        return type(value), tuple(_of_value(item) for item in value)
+        return type(value), tuple(of_value(item) for item in value)
     if isinstance(value, jax.Array | jax.Ref):
         return _SameObject(value)
     if isinstance(value, float | complex | np.generic | np.ndarray):

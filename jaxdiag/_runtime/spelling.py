@@ -14,13 +14,13 @@ from jaxdiag._tracing.rewriting import Rewrite
 Result = TypeVar("Result")
 
 
-def for_loops(function: Traced[Result]) -> Callable[..., Result]:
+def for_loops(function: Traced[Result]) -> Traced[Result]:
     if jax.default_backend() != "cpu":
         return function
     return _respelled(function, lambda eqn: rule_of(eqn).inside_cpu_loop(eqn))
 
 
-def for_vmap(function: Traced[Result], *, inside: bool) -> Callable[..., Result]:
+def for_vmap(function: Traced[Result], *, inside: bool) -> Traced[Result]:
     """If any `vmap` is `inside` the function already, what JAX cannot map may stay as it is."""
 
     def spelling(eqn: core.JaxprEqn) -> Spelling | None:
@@ -32,10 +32,10 @@ def for_vmap(function: Traced[Result], *, inside: bool) -> Callable[..., Result]
 
 def _respelled(
     function: Traced[Result], spelling: Callable[[core.JaxprEqn], Spelling | None]
-) -> Callable[..., Result]:
+) -> Traced[Result]:
     def replace(eqn: core.JaxprEqn, operands: Operands) -> Operands:
         respelled = spelling(eqn)
         assert respelled is not None
         return respelled(operands)
 
-    return Rewrite(lambda eqn: spelling(eqn) is not None, replace).applied(function)
+    return Rewrite(lambda eqn: spelling(eqn) is not None, replace).retraced(function)

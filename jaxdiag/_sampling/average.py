@@ -76,9 +76,7 @@ class Average:
 
         @functools.cache
         def for_size(size: int) -> Traced[Moments]:
-            once = traced(summarize, schedule.indices(0, size))
-            fast = for_loops(once)
-            return once if fast is once else traced(fast, schedule.indices(0, size))
+            return for_loops(traced(summarize, schedule.indices(0, size)))
 
         usual = for_size(size) if count == size else hoisted(for_size(size))
         packing = packing_for(for_size(size).output.mean, batch_size=1)

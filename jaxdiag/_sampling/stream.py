@@ -50,8 +50,10 @@ class Stream:
         fast = for_loops(once)
 
         def make(indices: jax.Array) -> PyTree:
-            drawn = materialize(lambda: _batched(draw, indices, len(indices)))
-            return materialize(lambda: _batched(fast, drawn, len(indices)))
+            drawn = materialize(lambda: over_batch(draw, indices, len(indices)))
+            if count == 1:  # A lone sample is read once, so it needs no copy of its own.
+                return over_batch(fast, drawn, 1)
+            return materialize(lambda: over_batch(fast, drawn, len(indices)))
 
         size = schedule.batch_size or default_batch_size(once.program, share, max_batch)
         return cls(make, count, min(size, share), schedule)
@@ -125,7 +127,7 @@ class Stream:
         return self.fold(write, zeros_like_result(all_rows))
 
 
-def _batched(function: Callable[[PyTree], PyTree], batch: PyTree, size: int) -> PyTree:
+def over_batch(function: Callable[[PyTree], PyTree], batch: PyTree, size: int) -> PyTree:
     if size == 1:  # No vmap, so that this also serves a function that cannot be batched.
         single = function(jax.tree.map(lambda x: x[0], batch))
         return jax.tree.map(lambda x: x[None], single)

@@ -20,8 +20,8 @@ from jaxdiag._sampling import threefry
 from jaxdiag._sampling.progress import Progress
 from jaxdiag._sampling.schedule import Schedule
 from jaxdiag._sampling.stream import Stream
-from jaxdiag._sensitivity.models.host import HOST_MODE
-from jaxdiag._sensitivity.models.runner import ModelFor, check_mode, run_with_model
+from jaxdiag._sensitivity.models.host import HostModel
+from jaxdiag._sensitivity.models.runner import AnyModel, check_mode, model_of, run
 from jaxdiag._sensitivity.points.inputs import Inputs
 from jaxdiag._sensitivity.points.sampling import Sampling
 from jaxdiag._serialization import serializable
@@ -135,13 +135,12 @@ def active_subspace(
     check_mode(mode, step)
     laws = Inputs.of(inputs)
     rank = checks.count("rank", rank, maximum=laws.space.size)
-
-    def analyse(model_for: ModelFor) -> ActiveSubspace:
-        return _estimate(model_for, laws, points, rank, rescale, mode == HOST_MODE, schedule)
-
-    return run_with_model(
-        analyse, f, laws.space, laws.typical, mode=mode, count=points.count, step=step
+    if rescale and not isinstance(rescale, str):
+        laws.check_bounded()
+    model = model_of(
+        f, laws, [points.key, schedule.device()], mode=mode, count=points.count, step=step
     )
+    return run(_estimate, model, laws, points, rank, rescale, schedule)
 
 
 class _Pass(NamedTuple):
@@ -177,17 +176,16 @@ class _Eigenpairs(NamedTuple):
 
 
 def _estimate(
-    model_for: ModelFor,
+    model: AnyModel,
     laws: Inputs,
     points: Sampling,
     rank: int,
     rescale: bool | str,
-    on_host: bool,
     schedule: Schedule,
 ) -> ActiveSubspace:
     space, count = laws.space, points.count
     words = points.words(space)
-    model = model_for(laws.point(words(schedule.first_index())))
+    on_host = isinstance(model, HostModel)
     units = trees.flatten(_units(laws, rescale))
     is_whole = space.size <= max(_WHOLE, rank + _OVERSAMPLING)
     passes = 1 if is_whole else _PASSES

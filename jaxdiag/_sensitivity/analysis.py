@@ -11,7 +11,7 @@ from jaxdiag._runtime.buffers import zeros_like_result
 from jaxdiag._sampling.packing import packing_for
 from jaxdiag._sampling.schedule import Schedule
 from jaxdiag._sampling.stream import Stream
-from jaxdiag._sensitivity.models.runner import AnyModel, ModelFor
+from jaxdiag._sensitivity.models.runner import AnyModel
 from jaxdiag._sensitivity.points.groups import Groups, group_sum, members_of
 from jaxdiag._sensitivity.points.inputs import Point
 from jaxdiag._sensitivity.results.flat import Flat
@@ -61,14 +61,13 @@ class Analysis:
 
     def run(
         self,
-        model_for: ModelFor,
+        model: AnyModel,
         draw: Callable[[jax.Array], Point],
         count: int,
         sampling: str,
         replicates: int = 1,
     ) -> Sensitivity:
         members = members_of(self.groups, self.space, self.names)
-        model = model_for(draw(self.schedule.first_index()))
         size = count // replicates
         sums_from = self._summing(model, members, draw, count, size)
 

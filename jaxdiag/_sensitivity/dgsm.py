@@ -10,8 +10,8 @@ from jaxdiag._runtime.sharding import AxisName
 from jaxdiag._sampling.progress import Progress
 from jaxdiag._sampling.schedule import Schedule
 from jaxdiag._sensitivity.analysis import Analysis, Constants
-from jaxdiag._sensitivity.models.host import HOST_MODE
-from jaxdiag._sensitivity.models.runner import ModelFor, check_mode, run_with_model
+from jaxdiag._sensitivity.models.host import HostModel
+from jaxdiag._sensitivity.models.runner import AnyModel, check_mode, model_of, run
 from jaxdiag._sensitivity.points.frames import GivenPoints
 from jaxdiag._sensitivity.points.groups import Groups
 from jaxdiag._sensitivity.points.inputs import Inputs, Point
@@ -75,27 +75,38 @@ def dgsm(
     schedule = Schedule(batch_size, axis_name, progress)
     check_mode(mode, step)
     laws = Inputs.of(inputs)
-
-    def analyse(model_for: ModelFor) -> Sensitivity:
-        words = points.words(laws.space)
-
-        def draw(k: jax.Array) -> Point:
-            return laws.point(words(k), with_scales=mode == HOST_MODE)
-
-        constants = Constants(
-            laws.each(lambda law: law._quantile(0.5)),
-            laws.each(lambda law: law._deviation()),
-            laws.each(lambda law: law._poincare()),
-            laws.half_ranges() if rescale else None,
-        )
-        analysis = Analysis(
-            laws.space, laws.names, constants, laws.groups(groups), drop_invalid, schedule
-        )
-        return analysis.run(model_for, draw, points.count, points.label, points.replicates)
-
-    return run_with_model(
-        analyse, f, laws.space, laws.typical, mode=mode, count=points.count, step=step
+    if rescale:
+        laws.check_bounded()
+    model = model_of(
+        f, laws, [points.key, schedule.device()], mode=mode, count=points.count, step=step
     )
+    return run(_from_laws, model, laws, points, rescale, groups, drop_invalid, schedule)
+
+
+def _from_laws(
+    model: AnyModel,
+    laws: Inputs,
+    points: Sampling,
+    rescale: bool,
+    groups: Groups | None,
+    drop_invalid: bool,
+    schedule: Schedule,
+) -> Sensitivity:
+    words = points.words(laws.space)
+
+    def draw(k: jax.Array) -> Point:
+        return laws.point(words(k), with_scales=isinstance(model, HostModel))
+
+    constants = Constants(
+        laws.each(lambda law: law._quantile(0.5)),
+        laws.each(lambda law: law._deviation()),
+        laws.each(lambda law: law._poincare()),
+        laws.half_ranges() if rescale else None,
+    )
+    analysis = Analysis(
+        laws.space, laws.names, constants, laws.groups(groups), drop_invalid, schedule
+    )
+    return analysis.run(model, draw, points.count, points.label, points.replicates)
 
 
 def dgsm_from_samples(
@@ -129,12 +140,17 @@ def dgsm_from_samples(
     schedule = Schedule(batch_size, axis_name, progress)
     check_mode(mode, step)
     given = GivenPoints.of(samples)
+    model = model_of(f, given, schedule.device(), mode=mode, count=len(given), step=step)
+    return run(_from_samples, model, given, groups, drop_invalid, schedule)
 
-    def analyse(model_for: ModelFor) -> Sensitivity:
-        analysis = Analysis(given.space, None, None, groups, drop_invalid, schedule)
-        draw = given.with_scales() if mode == HOST_MODE else given.point
-        return analysis.run(model_for, draw, len(given), "given samples")
 
-    return run_with_model(
-        analyse, f, given.space, given.typical, mode=mode, count=len(given), step=step
-    )
+def _from_samples(
+    model: AnyModel,
+    given: GivenPoints,
+    groups: Groups | None,
+    drop_invalid: bool,
+    schedule: Schedule,
+) -> Sensitivity:
+    analysis = Analysis(given.space, None, None, groups, drop_invalid, schedule)
+    draw = given.with_scales() if isinstance(model, HostModel) else given.point
+    return analysis.run(model, draw, len(given), "given samples")

@@ -14,7 +14,7 @@ from jaxdiag._sampling.schedule import Schedule
 from jaxdiag._sampling.stream import Stream
 from jaxdiag._sensitivity.models.host import HOST_MODE
 from jaxdiag._sensitivity.models.outputs import split
-from jaxdiag._sensitivity.models.runner import AnyModel, ModelFor, check_mode, run_with_model
+from jaxdiag._sensitivity.models.runner import AnyModel, check_mode, model_of, run
 from jaxdiag._sensitivity.points.groups import Groups, members_of
 from jaxdiag._sensitivity.points.inputs import Inputs, Point
 from jaxdiag._sensitivity.points.sampling import Sampling
@@ -70,15 +70,11 @@ def total_indices(
     schedule = Schedule(batch_size, axis_name, progress)
     check_mode(mode)
     laws = Inputs.of(inputs)
-
-    def analyse(model_for: ModelFor) -> Estimate:
-        return _estimate(model_for, laws, laws.groups(groups), points, schedule)
-
     if mode == "auto" and not _can_be_traced(f, laws.space):
         mode = HOST_MODE
-    return run_with_model(
-        analyse, f, laws.space, laws.typical, mode=mode, count=points.count, discrete=True
-    )
+    drawn_from = [points.key, schedule.device()]
+    model = model_of(f, laws, drawn_from, mode=mode, count=points.count, discrete=True)
+    return run(_estimate, model, laws, laws.groups(groups), points, schedule)
 
 
 def _can_be_traced(f: Callable[[PyTree], Any], space: Space) -> bool:
@@ -100,7 +96,7 @@ class _Terms(NamedTuple):
 
 
 def _estimate(
-    model_for: ModelFor, laws: Inputs, groups: Groups | None, points: Sampling, schedule: Schedule
+    model: AnyModel, laws: Inputs, groups: Groups | None, points: Sampling, schedule: Schedule
 ) -> Estimate:
     space = laws.space
     members = members_of(groups, space, laws.names)
@@ -109,8 +105,6 @@ def _estimate(
     def draw(k: jax.Array) -> tuple[Vector, Vector]:
         first, second = pairs(k)
         return laws.point(first).x, laws.point(second).x
-
-    model = model_for(Point(draw(schedule.first_index())[0]))
 
     def measure(pair: tuple[Vector, Vector]) -> Samples:
         return Samples(list(_terms(model, space, members, *pair)))

@@ -117,3 +117,8 @@ def beneath_vmaps(x: Any) -> Any:
 def varying_mesh_axes(aval: Any) -> frozenset[Hashable]:
     """The axes of a `shard_map` along which a value of this type differs between devices."""
     return aval.manual_axis_type.varying
+
+
+def has_symbolic_zeros(eqn: core.JaxprEqn) -> bool:
+    """Whether a custom rule is told which of its operands vary."""
+    return bool(parameters(eqn).get("symbolic_zeros"))

@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Callable
 from typing import TypeVar
 
-import jax
 from jax.extend import core
 
 from jaxdiag._tracing import compat, programs
@@ -28,18 +27,13 @@ class Rewrite:
     def applies_to(self, program: core.ClosedJaxpr) -> bool:
         return any(self.wanted(eqn) for eqn in programs.equations(program))
 
-    def applied(self, function: Traced[Result]) -> Callable[..., Result]:
-        """`function`, rewritten at each call if there is anything to rewrite."""
-        if not self.applies_to(function.program):
-            return function
-        return lambda *args: function.result(self.run(function.program, jax.tree.leaves(args)))
-
     def retraced(self, function: Traced[Result]) -> Traced[Result]:
-        """`function`, rewritten now."""
-        applied = self.applied(function)
-        if applied is function:
+        """`function`, rewritten if there is anything to rewrite."""
+        program = function.program
+        if not self.applies_to(program):
             return function
-        return programs.traced(applied, *function.program.in_avals)
+        rewritten = programs.traced(lambda *args: self.run(program, list(args)), *program.in_avals)
+        return Traced(rewritten.program, function.output)
 
     def run(self, program: core.ClosedJaxpr, args: Operands) -> Operands:
         return programs.interpret(program, args, self._apply)

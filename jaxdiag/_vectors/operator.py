@@ -27,6 +27,12 @@ _HOST_MATVEC = (
     " A NumPy or SciPy matvec can be wrapped in a `scipy.sparse.linalg.LinearOperator` and given "
     "to `as_operator`."
 )
+_NOT_LINEAR = (
+    "`matvec` is not a linear function of its argument, so the result may mean nothing, and is not "
+    "`proven`. If it is a gradient, use `hessian_matvec(f, x)` or `hessian_diagonal`; for a "
+    "Jacobian, use `jax.linearize(f, x)[1]`. If it only approximates a linear map, `spot_check` "
+    "measures how well."
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,17 +59,29 @@ class Operator:
         space = without_settings(space_like(like), apply)
         return cls(space, functools.partial(apply, space))
 
-    def checked(self, key: jax.Array, axis_name: AxisName) -> "Operator":
+    def checked(self, key: jax.Array, axis_name: AxisName, *, warns: bool = False) -> "Operator":
         """This operator, once its program has been read. Probes reuse the trace that was read."""
-        zeros = self.space.cast([jnp.zeros(shape) for shape in self.space.shapes])
-        once = traced(self.apply, varying_like(zeros, [key, device_index(axis_name)]))
-        check_whole("matvec", once.program, self.space, key, axis_name)
+        space = self.space
+
+        def zeros() -> Vector:
+            plain = space.cast([jnp.zeros(shape) for shape in space.shapes])
+            return varying_like(plain, [key, device_index(axis_name)])
+
+        once = traced(self.apply, traced(zeros).program.out_avals)
+        check_whole("matvec", once.program, space, key, axis_name)
+        nonlinear = is_plainly_nonlinear(once.program)
+        if nonlinear and warns:
+            checks.warn(_NOT_LINEAR)
+        types = once.program.in_avals
+        keeps_types = [x.dtype for x in types] == [y.dtype for y in once.program.out_avals]
+        if keeps_types and all(x.sharding.mesh.empty for x in types):  # No other types will come.
+            return Operator(_without_values(space), once, self.symmetry, nonlinear)
 
         def apply(vector: Vector) -> Vector:
-            same_types = [jax.typeof(x) for x in vector] == list(once.program.in_avals)
+            same_types = [jax.typeof(x) for x in vector] == list(types)
             return once(vector) if same_types else self.apply(vector)
 
-        return dataclasses.replace(self, apply=apply, nonlinear=is_plainly_nonlinear(once.program))
+        return Operator(space, apply, self.symmetry, nonlinear)
 
     def over_one_field(self, probe: Vector) -> "Operator":
         """The operator on complex vectors if any of its images is complex."""
@@ -72,6 +90,19 @@ class Operator:
             return self
         specs = [s.update(dtype=wide_dtype(s.dtype, jnp.complex64)) for s in self.space.specs]
         return dataclasses.replace(self, space=dataclasses.replace(self.space, specs=specs))
+
+
+def _without_values(space: Space) -> Space:
+    """Of `like`, only the types and the shardings matter. A tracer alone knows its sharding."""
+
+    def described(leaf: PyTree, spec: jax.ShapeDtypeStruct) -> PyTree:
+        if checks.is_traced(leaf):
+            return leaf
+        sharding = getattr(leaf, "sharding", None)
+        return spec.update(sharding=sharding) if isinstance(sharding, jax.NamedSharding) else spec
+
+    pairs = zip(space.active, space.specs, strict=True)
+    return space.with_leaves({i: described(space.leaves[i], spec) for i, spec in pairs}).stripped()
 
 
 def space_like(like: PyTree) -> Space:

@@ -47,7 +47,7 @@ class Reduction:
 
     @property
     def is_trace(self) -> bool:
-        return self is TRACE
+        return self.label == TRACE.label
 
 
 TRACE = Reduction(

@@ -8,29 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdiag import _checks as checks
-from jaxdiag._runtime.sharding import with_automatic_axes
-from jaxdiag._vectors import trees
+from jaxdiag._vectors.places import Places
 from jaxdiag._vectors.space import Space
 from jaxdiag._vectors.trees import Vector
 
 Numbers = jax.Array | np.ndarray
-
-
-def entries_of(leaves: Vector, numbers: Numbers) -> jax.Array:
-    """Some entries of the flattened leaves, without joining them."""
-    numbers = jnp.asarray(numbers)
-
-    def pick(given: tuple[Vector, jax.Array]) -> jax.Array:
-        leaves, numbers = given
-        starts = trees.offsets(leaf.size for leaf in leaves)
-        found = jnp.zeros(numbers.shape, trees.wide_dtype(*(leaf.dtype for leaf in leaves)))
-        for start, leaf in zip(starts, leaves, strict=False):
-            if leaf.size:
-                index = jnp.unravel_index(numbers - start, leaf.shape)
-                found = jnp.where(numbers >= start, leaf[index].astype(found.dtype), found)
-        return found
-
-    return with_automatic_axes(pick, numbers, 0)((leaves, numbers))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,7 +49,7 @@ class Selection:
 
     def _pick(self, vector: Vector, numbers: Numbers) -> jax.Array:
         """A traced number that is out of range cannot be refused, so it gives NaN."""
-        found = entries_of(vector, numbers)
+        found = Places.numbered(jnp.asarray(numbers), [x.shape for x in vector]).read(vector)
         if not checks.is_traced(numbers):
             return found
         return jnp.where((numbers >= 0) & (numbers < self.size), found, jnp.nan)

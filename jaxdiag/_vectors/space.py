@@ -79,6 +79,12 @@ class Space:
         """This space without the tree's values, so that a traced function can return it."""
         return dataclasses.replace(self, leaves=self._fill([None] * len(self.leaves), self.specs))
 
+    def stripped(self) -> "Space":
+        """This space without its fixed leaves, which only the user's function needs."""
+        leaves = [self.leaves[i] for i in self.active]
+        arrays = [jnp.asarray(x) if np.isscalar(x) else x for x in leaves]
+        return dataclasses.replace(self, leaves=self._fill([None] * len(self.leaves), arrays))
+
     def varying_like(self, others: object) -> "Space":
         """Inside `shard_map`, this space with a copy of its point for each device.
 
@@ -87,7 +93,9 @@ class Space:
         """
         if not varying_axes(others):
             return self
-        return Space.of(self.argument(varying_like(self.point(), others)), self.name, self.active)
+        return self.with_leaves(
+            dict(zip(self.active, varying_like(self.point(), others), strict=True))
+        )
 
     def holding(self, held: Collection[int]) -> "Space":
         """This space, with the leaves at those positions held fixed too."""
@@ -95,7 +103,7 @@ class Space:
         return Space.of(self.treedef.unflatten(self.leaves), self.name, active)
 
     def with_leaves(self, changed: Mapping[int, Any]) -> "Space":
-        """This space, with other values for some of the leaves that are held fixed."""
+        """This space, with other values for some of its leaves."""
         leaves = [changed.get(i, leaf) for i, leaf in enumerate(self.leaves)]
         return dataclasses.replace(self, leaves=leaves)
 

@@ -145,17 +145,18 @@ class HessianSettings:
     def diagonal(self, objective: Objective, key: jax.Array) -> Vector:
         """The signed estimate. Replicas use one key, and get one answer."""
         _warn_if_split(objective, key)
+        return over_replicas(
+            compiled(HessianSettings._estimate, self, objective, key), self.axis_name
+        )
 
-        def estimate() -> Vector:
-            if isinstance(self.num_probes, int):
-                count = self.num_probes if self.method._needs_budget else None
-                request = Request(key, count, Schedule())
-                return estimate_diagonal(objective, self.method, "auto", request).value
-            average = self._open_ended_average(objective, Request(key, 1, Schedule()))
-            stop = jnp.asarray(self.num_probes, jnp.int32)
-            return average.read(average.advance(average.start(), jnp.int32(0), stop)).mean
-
-        return over_replicas(compiled(estimate), self.axis_name)
+    def _estimate(self, objective: Objective, key: jax.Array) -> Vector:
+        if isinstance(self.num_probes, int):
+            count = self.num_probes if self.method._needs_budget else None
+            request = Request(key, count, Schedule())
+            return estimate_diagonal(objective, self.method, "auto", request).value
+        average = self._open_ended_average(objective, Request(key, 1, Schedule()))
+        stop = jnp.asarray(self.num_probes, jnp.int32)
+        return average.read(average.advance(average.start(), jnp.int32(0), stop)).mean
 
     def _open_ended_average(self, objective: Objective, request: Request) -> Average:
         if isinstance(self.method, Propagating):

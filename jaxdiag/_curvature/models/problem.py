@@ -21,7 +21,7 @@ from jaxdiag._runtime.buffers import zeros_of
 from jaxdiag._runtime.sharding import varying_like
 from jaxdiag._runtime.spelling import for_vmap
 from jaxdiag._tracing.control_flow import Control, contains
-from jaxdiag._tracing.programs import traced
+from jaxdiag._tracing.programs import Traced, traced
 from jaxdiag._vectors import trees
 from jaxdiag._vectors.operator import tracing, unbatched
 from jaxdiag._vectors.space import Space
@@ -33,19 +33,17 @@ class Problem:
     """The arguments of the Gauss-Newton and Fisher functions, checked.
 
     Attributes:
-        forward: Maps the parameters and one example's input to the arrays of its outputs; if
+        model: Maps the parameters and one example's input to the arrays of its outputs; if
             `batched`, the whole batch's.
-        name: What the user calls the function behind `forward`.
+        name: What the user calls that function.
     """
 
     space: Space
     examples: Examples
-    forward: Callable[[Vector, PyTree], Vector]
-    output: ModelOutputs
+    model: Traced[tuple[Vector, ModelOutputs]]
     loss: OutputLoss
     batched: bool
     name: str
-    has_custom_vjp: bool
 
     @classmethod
     def of(
@@ -79,16 +77,18 @@ class Problem:
         if loss in ("softmax_cross_entropy", "sigmoid_binary_cross_entropy"):
             check_logits(name, loss, once.program)
         fast = for_vmap(once, inside=batched)
-        return cls(
-            space,
-            examples,
-            lambda point, x: fast(point, x)[0],
-            output,
-            on_output,
-            batched,
-            name,
-            contains(once.program, Control.CUSTOM_VJP),
-        )
+        return cls(space.stripped(), examples, fast, on_output, batched, name)
+
+    @property
+    def output(self) -> ModelOutputs:
+        return self.model.output[1]
+
+    @property
+    def has_custom_vjp(self) -> bool:
+        return contains(self.model.program, Control.CUSTOM_VJP)
+
+    def forward(self, point: Vector, x: PyTree) -> Vector:
+        return self.model(point, x)[0]
 
     def check_targets(self, ys: PyTree) -> None:
         """`ys` are as the user gave them, so that their values can be seen outside `jit`."""

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdiag import _checks as checks
-from jaxdiag._estimators.checked import checked_and_warned
 from jaxdiag._estimators.functions import recurrence
 from jaxdiag._estimators.functions import spectrum as spectra
 from jaxdiag._estimators.functions.chebyshev import MAX_DEGREE, Function, Interval, Series
@@ -77,7 +76,7 @@ def function_diagonal(
     if degree is not None:
         degree = checks.count("degree", degree, minimum=0, maximum=MAX_DEGREE)
     series = None if spectrum is None else _given_series(f, spectrum, operator)
-    estimate, report = compiled(lambda: _estimate(f, series, degree, operator, method, request))
+    estimate, report = compiled(_estimate, f, series, degree, operator, method, request)
     report.explain()
     return estimate
 
@@ -158,7 +157,7 @@ def _estimate(
 ) -> tuple[Estimate, _Report]:
     space = operator.space
     eps = max(space.roundoff)
-    operator = checked_and_warned(operator, request)
+    operator = operator.checked(request.key, request.schedule.axis_name, warns=True)
     own_key = threefry.subkey(request.key, 0, 1)  # The polynomial must not depend on the probes.
 
     def own_probe(index: int) -> Vector:

@@ -3,18 +3,20 @@
 from collections.abc import Callable
 from typing import Any, TypeAlias, TypeVar
 
+import jax
+
 from jaxdiag import _checks as checks
 from jaxdiag._runtime.compiled import compiled
+from jaxdiag._runtime.sharding import varying_like
 from jaxdiag._sensitivity.models.host import HOST_MODE, HostModel
 from jaxdiag._sensitivity.models.traced import TracedModel
-from jaxdiag._sensitivity.points.inputs import Point
-from jaxdiag._vectors.space import Space
+from jaxdiag._sensitivity.points.frames import GivenPoints
+from jaxdiag._sensitivity.points.inputs import Inputs
+from jaxdiag._tracing.programs import traced
 
 Result = TypeVar("Result")
 
 AnyModel: TypeAlias = TracedModel | HostModel
-ModelFor: TypeAlias = Callable[[Point], AnyModel]
-"""The model, given an example of the points that it will see."""
 
 
 def check_mode(mode: str, step: float | None = None) -> None:
@@ -23,22 +25,27 @@ def check_mode(mode: str, step: float | None = None) -> None:
         raise ValueError(f'`step` is for `mode="{HOST_MODE}"`. Other modes take exact derivatives.')
 
 
-def run_with_model(
-    analysis: Callable[[ModelFor], Result],
+def model_of(
     f: Callable[[Any], Any],
-    space: Space,
-    typical: Callable[[], Point],
+    points: Inputs | GivenPoints,
+    drawn_from: object,
     *,
     mode: str,
     count: int,
     step: float | None = None,
     discrete: bool = False,
-) -> Result:
-    """`analysis`, as one program."""
-    if mode != HOST_MODE:
-        return compiled(
-            lambda: analysis(lambda point: TracedModel.of(f, space, point, mode, discrete=discrete))
-        )
-    model = HostModel.of(f, space, typical(), step, count)
+) -> AnyModel:
+    """Inside `shard_map`, the points differ between the devices that `drawn_from` does."""
+    if mode == HOST_MODE:
+        return HostModel.of(f, points.space, points.typical(), step, count)
+    example = traced(lambda: varying_like(points.example(), drawn_from))
+    types = jax.tree.unflatten(jax.tree.structure(example.output), example.program.out_avals)
+    return TracedModel.of(f, points.space, types, mode, discrete=discrete)
+
+
+def run(analysis: Callable[..., Result], model: AnyModel, *arguments: Any) -> Result:
+    """`analysis(model, *arguments)`, as one program."""
+    if isinstance(model, TracedModel):
+        return compiled(analysis, model, *arguments)
     with model.own_errors():
-        return compiled(lambda: analysis(lambda _: model))
+        return compiled(lambda: analysis(model, *arguments))

@@ -20,7 +20,6 @@ _ON_HOST = ' For NumPy code or a simulator, pass `mode="finite_difference"`.'
 
 @dataclasses.dataclass(frozen=True)
 class TracedModel:
-    space: Space
     function: Traced[tuple[jax.Array, Outputs | None]]
     mode: str
     max_batch: int = 2048  # Models of a few scalars need wide batches to hide the loop.
@@ -34,7 +33,7 @@ class TracedModel:
                 output = f(space.with_leaves(companions or {}).argument(x))
             return joined(output, jnp, discrete=discrete)
 
-        return cls(space, traced(call, example.x, example.companions), mode)
+        return cls(traced(call, example.x, example.companions), mode)
 
     @property
     def outputs(self) -> Outputs | None:

@@ -37,9 +37,12 @@ class GivenPoints:
     def __len__(self) -> int:
         return len(self.columns[self.space.active[0]])
 
+    def example(self) -> Point:
+        return self.point(jnp.int32(0))
+
     def typical(self) -> Point:
         with jax.ensure_compile_time_eval():
-            return self.point(jnp.int32(0))
+            return self.example()
 
     def point(self, k: jax.Array) -> Point:
         row = {i: _row(column, k) for i, column in self.columns.items()}

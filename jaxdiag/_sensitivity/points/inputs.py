@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdiag import _checks as checks
+from jaxdiag._runtime.sharding import varying_like
 from jaxdiag._sensitivity.distributions.distribution import Distribution
 from jaxdiag._sensitivity.distributions.salib import NamedVector
 from jaxdiag._sensitivity.distributions.tabulated import from_scipy, is_from_scipy
@@ -56,8 +57,7 @@ class Inputs:
                 "`{'a': jaxdiag.Uniform(0, 1)}`; for an array of points, use `dgsm_from_samples`."
             )
         leaves = [
-            jax.eval_shape(lambda i=i: _zeros(laws[i])) if i in laws else leaf
-            for i, (_, leaf) in enumerate(found)
+            laws[i]._as_arrays()._spec() if i in laws else x for i, (_, x) in enumerate(found)
         ]
         space = Space.of(jax.tree.unflatten(treedef, leaves), "inputs", list(laws))
         return cls(space, list(laws.values()))
@@ -85,7 +85,7 @@ class Inputs:
         found = [jnp.broadcast_to(figure(law._as_arrays()), spec.shape) for law, spec in pairs]
         return self.space.cast(found)
 
-    def half_ranges(self) -> Vector:
+    def check_bounded(self) -> None:
         for law, path in zip(self.laws, self.space.paths, strict=True):
             ends = getattr(law, "low", -np.inf), getattr(law, "high", np.inf)
             if not all(checks.is_traced(x) or np.isfinite(x).all() for x in ends):
@@ -93,7 +93,14 @@ class Inputs:
                     f"`rescale=True` needs bounded inputs, and `inputs{path}` is unbounded. Rank "
                     "by `sobol_interval`, which has no units, or use `TruncatedNormal`."
                 )
+
+    def half_ranges(self) -> Vector:
         return self.each(lambda law: (law.high - law.low) / 2)
+
+    def example(self) -> Point:
+        """A point of the right types, to trace with."""
+        zeros = [jnp.zeros(spec.shape, spec.dtype) for spec in self.space.specs]
+        return Point(varying_like(zeros, self.laws))
 
     def typical(self) -> Point:
         """One point, which is known at trace time unless a parameter is traced."""
@@ -104,7 +111,9 @@ class Inputs:
         laws = [law._as_arrays() for law in self.laws]
         levels = [level(w, spec.dtype) for w, spec in zip(words, self.space.specs, strict=True)]
         drawn = [law._draw(u) for law, u in zip(laws, levels, strict=True)]
-        point = Point([x for x, _ in drawn], self.space.cast([jnp.asarray(k) for _, k in drawn]))
+        # The gradient in an input that several devices share would be summed over them.
+        xs = varying_like([x for x, _ in drawn], laws)
+        point = Point(xs, self.space.cast([jnp.asarray(k) for _, k in drawn]))
         if not with_scales:
             return point
         scales = [_scale(*leaf) for leaf in zip(laws, levels, point.x, strict=True)]
@@ -113,11 +122,6 @@ class Inputs:
 
 def _is_law(leaf: object) -> bool:
     return isinstance(leaf, Distribution) or is_from_scipy(leaf)
-
-
-def _zeros(law: Distribution) -> jax.Array:
-    spec = law._as_arrays()._spec()
-    return jnp.zeros(spec.shape, spec.dtype)
 
 
 def _scale(law: Distribution, u: jax.Array, x: jax.Array) -> jax.Array:

@@ -1,0 +1,64 @@
+"""The exact Laplacian of an MLP at a batch of points, beside folx and plain JAX."""
+
+import functools
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import folx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxdiag as jd
+from benchmarks.harness import race, speed_header, speed_row
+
+WIDTH, DEPTH, POINTS = 256, 4, 64
+Field = Callable[[jax.Array], jax.Array]
+
+
+def mlp(params: list[jax.Array], x: jax.Array) -> jax.Array:
+    for w in params[:-1]:
+        x = jnp.tanh(x @ w + 0.1)
+    return (x @ params[-1])[0]
+
+
+def ours(f: Field, x: jax.Array) -> jax.Array:
+    return jd.laplacian(f, x).value
+
+
+def by_folx(f: Field, x: jax.Array) -> jax.Array:
+    return folx.forward_laplacian(f)(x).laplacian
+
+
+def by_hessian(f: Field, x: jax.Array) -> jax.Array:
+    return jnp.trace(jax.hessian(f)(x))
+
+
+def at_points(laplacian: Any, params: list[jax.Array], points: jax.Array) -> jax.Array:
+    return jax.vmap(functools.partial(laplacian, functools.partial(mlp, params)))(points)
+
+
+def loss_gradient(laplacian: Any, params: list[jax.Array], points: jax.Array) -> list[jax.Array]:
+    return jax.grad(lambda params: jnp.mean(at_points(laplacian, params, points) ** 2))(params)
+
+
+def main() -> None:
+    speed_header(
+        f"The Laplacian of an MLP with {DEPTH} layers of width {WIDTH}, at {POINTS} points"
+    )
+    rng = np.random.default_rng(0)
+    for inputs in (2, 12, 50):
+        sizes = [inputs, *[WIDTH] * DEPTH, 1]
+        params = [rng.normal(size=(m, n)) / m**0.5 for m, n in itertools.pairwise(sizes)]
+        arguments = jax.tree.map(jnp.float32, (params, rng.normal(size=(POINTS, inputs))))
+        for name, work in {"": at_points, ", and a loss's gradient": loss_gradient}.items():
+            runs = [functools.partial(work, each) for each in (ours, by_folx, by_hessian)]
+            found, exact = (jax.tree.leaves(jax.jit(run)(*arguments))[0] for run in runs[::2])
+            np.testing.assert_allclose(found, exact, atol=1e-4 * np.abs(exact).max())
+            timing, peer = race(runs[:2], *arguments, rounds=15)
+            speed_row(f"{inputs} inputs{name}", "folx", timing, peer)
+
+
+if __name__ == "__main__":
+    main()

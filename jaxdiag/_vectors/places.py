@@ -1,0 +1,79 @@
+"""Entries of a vector, by their leaf and their index in it. No count of entries can overflow."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdiag._runtime.sharding import with_automatic_axes
+from jaxdiag._vectors import trees
+from jaxdiag._vectors.trees import Vector
+
+Shapes = Sequence[tuple[int, ...]]
+
+
+class Places(NamedTuple):
+    """`index` has one more axis than `leaf`. A leaf of rank r uses the first r numbers along it."""
+
+    leaf: jax.Array
+    index: jax.Array
+
+    @classmethod
+    def numbered(cls, numbers: jax.Array, shapes: Shapes) -> "Places":
+        """The entries that have these numbers, counting through the flattened leaves."""
+        lengths = _lengths(shapes)
+        strides = np.cumprod(lengths[:, ::-1], 1)[:, ::-1] // lengths
+        starts = jnp.asarray(trees.offsets(math.prod(shape) for shape in shapes)[:-1], jnp.int32)
+        leaf = jnp.searchsorted(starts, numbers, side="right", method="compare_all") - 1
+        within = (numbers - starts[leaf])[..., None]
+        return cls(leaf, within // _rows(strides, leaf) % _rows(lengths, leaf))
+
+    @classmethod
+    def random(cls, key: jax.Array, shapes: Shapes, count: int) -> "Places":
+        """Independent ones: each a leaf at random, and then an entry in it."""
+        which, where = jax.random.split(key)
+        filled = np.flatnonzero([math.prod(shape) for shape in shapes])
+        leaf = _rows(filled, jax.random.randint(which, (count,), 0, len(filled)))
+        lengths = _rows(_lengths(shapes), leaf)
+        return cls(leaf, jax.random.randint(where, lengths.shape, 0, lengths, jnp.int32))
+
+    def at(self, k: jax.Array) -> "Places":
+        return Places(self.leaf[k], self.index[k])
+
+    def read(self, leaves: Vector) -> jax.Array:
+        """The entries of `leaves` there, without joining those."""
+
+        def pick(given: tuple[Vector, Places]) -> jax.Array:
+            leaves, (number, index) = given
+            found = jnp.zeros(number.shape, trees.wide_dtype(*(leaf.dtype for leaf in leaves)))
+            for i, leaf in enumerate(leaves):
+                if leaf.size:
+                    own = leaf[tuple(index[..., axis] for axis in range(leaf.ndim))]
+                    found = jnp.where(number == i, own.astype(found.dtype), found)
+            return found
+
+        return with_automatic_axes(pick, self.leaf, 0)((leaves, self))
+
+    def mask(self, shapes: Shapes) -> Vector:
+        """For one place, the vector that is true there alone."""
+
+        def of_leaf(i: int, shape: tuple[int, ...]) -> jax.Array:
+            found = jnp.broadcast_to(self.leaf == i, shape)
+            for axis in range(len(shape)):
+                found &= jax.lax.broadcasted_iota(jnp.int32, shape, axis) == self.index[axis]
+            return found
+
+        return [of_leaf(i, shape) for i, shape in enumerate(shapes)]
+
+
+def _lengths(shapes: Shapes) -> np.ndarray:
+    """A row for each leaf, filled up with ones."""
+    rank = max(1, *(len(shape) for shape in shapes))
+    return np.maximum([[*shape, *[1] * (rank - len(shape))] for shape in shapes], 1)
+
+
+def _rows(table: np.ndarray, numbers: jax.Array) -> jax.Array:
+    return jnp.asarray(table, jnp.int32)[numbers]
