@@ -12,7 +12,7 @@ import scipy.linalg
 import scipy.spatial
 from matfree import stochtrace
 from matplotlib import pyplot
-from sklearn.datasets import load_digits
+from sklearn.datasets import load_breast_cancer, load_digits
 
 import jaxdiag as jd
 from benchmarks.harness import header, race, row, speed_header, speed_row
@@ -48,6 +48,41 @@ def matrices(n: int) -> dict[str, np.ndarray]:
         "Eigenvalues 0.9ⁱ": spectrum(0.9**i),
         "Eigenvalues (−0.8)ⁱ": spectrum((-0.8) ** i),
         "Eigenvalues −1/i": spectrum(-1 / i),
+    }
+
+
+def fresh_matrices(n: int) -> dict[str, np.ndarray]:
+    """None of these played a part in setting the margins of the intervals. The processes are seen
+    on a part of their range, so their variances span many decades."""
+    rng = np.random.default_rng(1)
+    t, seen = np.linspace(0, 1, n)[:, None], rng.uniform(0, 0.6, (40, 1))
+
+    def smooth(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        return np.exp(-((a - b.T) ** 2) / (2 * 0.05**2))
+
+    def posterior(kernel: Callable[..., np.ndarray]) -> np.ndarray:
+        noisy = kernel(seen, seen) + 0.01 * np.eye(len(seen))
+        return kernel(t, t) - kernel(t, seen) @ np.linalg.solve(noisy, kernel(seen, t))
+
+    def rough(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        return (1 + np.abs(a - b.T) / 0.1) * np.exp(-np.abs(a - b.T) / 0.1)
+
+    features = load_breast_cancer().data[:n]
+    world = networkx.connected_watts_strogatz_graph(n, 6, 0.1, seed=1)
+    laplacian = networkx.laplacian_matrix(world).toarray()
+    loadings = rng.standard_t(3, (n, 8))
+    wide = rng.normal(size=(n, 60))
+    return {
+        "A Gaussian process's posterior": posterior(smooth),
+        "The same, Matérn": posterior(rough),
+        "Brownian covariance": np.minimum(t, t.T),
+        "Hilbert's matrix": scipy.linalg.hilbert(n),
+        "Hat matrix of raw features": features @ np.linalg.pinv(features),
+        "A graph's resistances": np.linalg.pinv(laplacian),
+        "A graph's heat kernel": scipy.linalg.expm(-3 * laplacian),
+        "Heavy-tailed factor model": loadings @ loadings.T + np.diag(rng.lognormal(0, 1, n)),
+        "Wishart, rank 60": wide @ wide.T,
+        "An oscillating kernel": np.cos(40 * np.abs(t - t.T) ** 0.5),
     }
 
 
@@ -109,6 +144,22 @@ def calibration(n: int = 300, products: int = 40, runs: int = 200) -> None:
         cells = [judge(repeat(A, method, jd.diagonal), np.diag(A)) for method in methods.values()]
         traces = [judge(repeat(A, m, jd.trace), np.trace(A)) for m in (jd.XDiag(), jd.LowRank())]
         row(name, *cells, *traces)
+
+
+def fresh_calibration(n: int = 300, runs: int = 40) -> None:
+    budgets = (20, 40, 100)
+
+    @functools.partial(jax.jit, static_argnums=1)
+    def repeat(A: jax.Array, products: int) -> jd.Estimate:
+        def run(key: jax.Array) -> jd.Estimate:
+            return jd.diagonal(lambda v: A @ v, n, key, num_probes=products, method=jd.LowRank())
+
+        return jax.lax.map(run, jax.random.split(jax.random.key(0), runs))
+
+    title = f"`LowRank` on other matrices, {jnp.result_type(float)}"
+    header(title, "Matrix", *(f"{products} products" for products in budgets))
+    for name, A in fresh_matrices(n).items():
+        row(name, *(judge(repeat(A, products), np.diag(A)) for products in budgets))
 
 
 def judge(runs: jd.Estimate, truth: np.ndarray) -> str:
@@ -176,6 +227,7 @@ def main() -> None:
     table(500, 40)
     arithmetic()
     stopping()
+    fresh_calibration()
     with jax.enable_x64():
         table(1000, 100)
         calibration()

@@ -54,9 +54,9 @@ def main() -> None:
         arguments = jax.tree.map(jnp.float32, (params, rng.normal(size=(POINTS, inputs))))
         for name, work in {"": at_points, ", and a loss's gradient": loss_gradient}.items():
             runs = [functools.partial(work, each) for each in (ours, by_folx, by_hessian)]
+            timing, peer = race(runs[:2], *arguments, rounds=61)
             found, exact = (jax.tree.leaves(jax.jit(run)(*arguments))[0] for run in runs[::2])
             np.testing.assert_allclose(found, exact, atol=1e-4 * np.abs(exact).max())
-            timing, peer = race(runs[:2], *arguments, rounds=15)
             speed_row(f"{inputs} inputs{name}", "folx", timing, peer)
 
 

@@ -92,3 +92,32 @@ def test_mistakes():
         jd.laplacian(field, X, num_probes=3)
     with pytest.raises(ValueError, match="shapes of `x`"):
         jd.divergence(lambda x: x[:2], X)
+
+
+def straight_through(x):
+    @jax.custom_jvp
+    def coarse(x):
+        return jnp.round(x)
+
+    coarse.defjvp(lambda x, t: (jnp.round(x[0]), t[0]))
+    return coarse(x)
+
+
+COLLAPSED = {
+    "products": lambda x, w: jnp.prod(jnp.sin(w @ x)) / (1 + x @ x),
+    "attention": lambda x, w: jax.nn.softmax(jnp.outer(w @ x, x)) @ jnp.abs(x) ** 1.5,
+    "loop": lambda x, w: jax.lax.scan(lambda h, r: (jnp.tanh(h * r + x), h), x * x, w)[1].max(0),
+    "rule": lambda x, w: jnp.sum(jnp.sin(w @ straight_through(x * x) + w @ x) ** 2),
+    "linear": lambda x, w: (w @ x, jnp.ones(2)),
+}
+
+
+@pytest.mark.parametrize("name", COLLAPSED)
+def test_collapsed_sums_match_nested_derivatives(name):
+    x, w = jnp.array([0.4, -1.3, 0.9]), jax.random.normal(KEY, (4, 3))
+
+    def f(x):
+        return jnp.concatenate([jnp.ravel(y) for y in jax.tree.leaves(COLLAPSED[name](x, w))])
+
+    exact = jnp.trace(jax.jit(jax.jacfwd(jax.jacfwd(f)))(x), axis1=1, axis2=2)
+    np.testing.assert_allclose(jd.laplacian(f, x, batch_size=2).value, exact, 1e-4, 1e-5)

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import jaxdiag as jd
+from jaxdiag._vectors.places import Places
 from tests.helpers import KEY, assert_close, flat, keys, slow
 
 RNG = np.random.default_rng(0)
@@ -79,3 +80,14 @@ def test_it_is_stored_whole_and_dropped_by_a_merge():
     doubled = jax.tree.map(lambda x: 2 * x, found)
     for merged in jd.merge(found, doubled), jd.merge(found, doubled, weights=[1, 2]):
         assert type(merged) is jd.Estimate
+
+
+def test_places_agree_with_the_numbers_of_the_flattened_entries():
+    leaves = [jnp.arange(6.0).reshape(2, 3), jnp.zeros((0, 2)), jnp.float32(6), jnp.arange(7.0, 9)]
+    shapes = [x.shape for x in leaves]
+    places = Places.numbered(jnp.arange(9), shapes)
+    assert places.read(leaves).tolist() == list(range(9))
+    assert flat(places.at(4).mask(shapes)).tolist() == np.eye(9)[4].tolist()
+    drawn = np.bincount(Places.random(KEY, shapes, 9000).read(leaves).astype(int))
+    expected = np.array([500] * 6 + [3000] + [1500] * 2)
+    assert np.all(np.abs(drawn - expected) < 4 * expected**0.5)

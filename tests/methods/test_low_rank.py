@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxdiag as jd
-from jaxdiag._methods.low_rank import nystrom
+from jaxdiag._methods.low_rank import nystrom, stack
 from jaxdiag._methods.low_rank.stack import Stack
 from tests.helpers import (
     KEY,
@@ -61,7 +61,7 @@ def test_each_nystrom_approximation_leaves_its_probe_out(field, x64):
     A = spectrum((-0.6) ** np.arange(20)) + 0.01 * normal(20, 20, field=field)
     probes = probes_of(20, 6).astype(field)
     Y = A @ probes.T
-    fit = jax.jit(nystrom.fit)(Stack([probes]), Stack([Y.T]))
+    fit = jax.jit(nystrom.fit)(Stack([probes]), Stack([Y.T]), Stack([0 * Y.T[:1]]))
     H = (probes @ Y + (probes @ Y).conj().T) / 2
     shift = 1 / complex(*np.real(fit.gains[:, 0])) - np.linalg.eigvalsh(H)[0]
     parts = [part.leaves[0] for part in fit.split(Stack([probes]), Stack([Y.T]))]
@@ -257,3 +257,41 @@ def test_a_false_promise_of_symmetry_costs_variance_but_adds_no_bias():
     )
     assert_mean(runs.value, np.diag(A))
     assert 0.7 < np.mean(runs.stderr**2) / np.mean((runs.value - np.diag(A)) ** 2) < 1.4
+
+
+@pytest.mark.slow
+def test_blocks_of_columns_change_nothing(monkeypatch, x64):
+    rng = np.random.default_rng(0)
+    d, u = rng.uniform(1, 2, 203), rng.normal(size=(203, 30)) * 0.7 ** np.arange(30)
+
+    def run(scale):
+        def matvec(v):
+            return d * v + scale * u @ (u.T @ v)
+
+        est = jd.diagonal(matvec, 203, KEY, num_probes=16, method=jd.LowRank())
+        return jnp.stack([est.value, est.stderr])
+
+    whole = jax.jit(lambda: (run(1.0), jax.jacrev(lambda s: run(s)[0].sum())(1.0)))()
+    monkeypatch.setattr(stack, "_BLOCK", 32)
+    in_blocks = jax.jit(lambda: (run(1.0), jax.jacrev(lambda s: run(s)[0].sum())(1.0)))()
+    for found, expected in zip(in_blocks, whole, strict=True):
+        np.testing.assert_allclose(found, expected, rtol=1e-7)
+
+
+@pytest.mark.slow
+def test_intervals_count_rounding_where_the_entries_span_many_decades():
+    """A Gaussian process's posterior covariance, in float32, near its data and far from it."""
+    rng = np.random.default_rng(0)
+    t, seen = rng.uniform(size=(300, 1)), rng.uniform(0, 0.6, (40, 1))
+
+    def kernel(a, b):
+        return np.exp(-((a - b.T) ** 2) / 0.005)
+
+    noisy = kernel(seen, seen) + 1e-3 * np.eye(40)
+    A = jnp.float32(kernel(t, t) - kernel(t, seen) @ np.linalg.solve(noisy, kernel(seen, t)))
+
+    def covered(key):
+        low, high = jd.diagonal(A.dot, 300, key, num_probes=60, method=jd.LowRank()).interval()
+        return (low <= jnp.diag(A)) & (jnp.diag(A) <= high)
+
+    assert jax.lax.map(covered, keys(10)).mean() > 0.93

@@ -10,6 +10,7 @@ import pytest
 import scipy.sparse.linalg
 
 import jaxdiag as jd
+from jaxdiag._sampling.stream import Stream
 from tests.helpers import KEY, M, assert_close, compilations, dense_hessian, matvec_of
 
 X = jnp.array([0.5, -1.0, 2.0])
@@ -158,3 +159,72 @@ def test_a_ref_is_read_when_the_call_runs(wrap):
     assert_close(jd.diagonal(matvec, 3, KEY, method=jd.Exact()).value, [1, 1, 1])
     ref[...] = X
     assert_close(jd.diagonal(matvec, 3, KEY, method=jd.Exact()).value, X)
+
+
+def relu_loss(w):
+    return jnp.sum(jax.nn.relu(jnp.outer(X, w) @ w) ** 2)
+
+
+BARE_CALLS = {
+    "operator": lambda: run(matvec_of(M)),
+    "Hessian": lambda: jd.hessian_diagonal(relu_loss, X, KEY, num_probes=2),
+    "Gauss-Newton": lambda: jd.gauss_newton_diagonal(jnp.dot, "squared_error", X, (M, None), KEY),
+    "Laplacian": lambda: jd.laplacian(relu_loss, X),
+    "dgsm": lambda: jd.dgsm(jnp.sum, jd.Uniform(np.zeros(3), 1), KEY, num_samples=8),
+}
+
+
+@pytest.mark.parametrize("name", BARE_CALLS)
+def test_a_repeated_call_does_not_trace_our_own_code(name, monkeypatch):
+    folds, fold = [], Stream.fold
+    monkeypatch.setattr(Stream, "fold", lambda *args: folds.append(1) or fold(*args))
+    BARE_CALLS[name]()
+    first = len(folds)
+    BARE_CALLS[name]()
+    assert len(folds) == first > 0
+
+
+def with_slope(kind, factor):
+    """The identity, with a rule that gives it the slope `factor`·x."""
+    if kind == "jvp":
+        same = jax.custom_jvp(lambda x: x)
+        same.defjvp(lambda x, t: (x[0], factor * x[0] * t[0]))
+    elif kind == "vjp":
+        same = jax.custom_vjp(lambda x: x)
+        same.defvjp(lambda x: (x, x), lambda x, g: (factor * x * g,))
+    else:  # Only the rule's own rule differs.
+        slope = jax.custom_jvp(lambda x: x)
+        slope.defjvp(lambda x, t: (x[0], factor * t[0]))
+        same = jax.custom_jvp(lambda x: x)
+        same.defjvp(lambda x, t: (x[0], slope(x[0]) * t[0]))
+    return same
+
+
+@pytest.mark.parametrize("kind", ["jvp", "vjp", "nested"])
+@pytest.mark.parametrize("typed", [float, jnp.float32, lambda x: np.full(3, x, np.float32)])
+def test_a_repeated_call_follows_its_own_custom_rule(kind, typed):
+    for factor in (2, 3):
+        same = with_slope(kind, typed(factor))
+        assert_close(jd.hessian_diagonal(lambda x, f=same: f(x).sum(), X).value, [factor] * 3)
+
+
+def test_a_repeated_call_warns_again():
+    def loss(x):
+        ref = jax.new_ref(x)
+        ref[...] = x**3
+        return ref[...].sum()
+
+    for _ in range(2):
+        with pytest.warns(UserWarning, match="cannot look inside"):
+            jd.hessian_diagonal(loss, X, KEY, num_probes=2, method=jd.LocalCurvature())
+
+
+def test_a_repeated_call_follows_its_own_settings_and_structure():
+    def loss(params):
+        return sum(jnp.sum(x**3) for x in jax.tree.leaves(params))
+
+    assert jd.hessian_diagonal(loss, {"a": X}).value.keys() == {"a"}
+    assert jd.hessian_diagonal(loss, {"b": X}).value.keys() == {"b"}
+    assert [float(jd.hessian_diagonal(loss, x).value) for x in (1.0, 2.0)] == [6, 12]
+    sparse = [run(matvec_of(M), method=jd.SparseRademacher(s)) for s in (1, 3)]
+    assert np.any(sparse[0] != sparse[1])

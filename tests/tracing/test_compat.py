@@ -151,3 +151,12 @@ def test_each_function_has_its_test():
 def test_nothing_else_reads_them(word):
     readers = [path.name for path in ROOT.glob("jaxdiag/**/*.py") if word in path.read_text()]
     assert readers == ["compat.py"]
+
+
+def test_has_symbolic_zeros():
+    def told(symbolic_zeros):
+        same = jax.custom_jvp(lambda x: x)
+        same.defjvp(lambda x, t: (x[0], t[0]), symbolic_zeros=symbolic_zeros)
+        return compat.has_symbolic_zeros(jax.make_jaxpr(same)(1.0).eqns[0])
+
+    assert (told(True), told(False)) == (True, False)

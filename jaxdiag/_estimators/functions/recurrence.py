@@ -21,7 +21,8 @@ from jaxdiag._vectors import trees
 from jaxdiag._vectors.trees import Index, Vector, VectorMap, scaled
 
 _GROWTH = 2  # Rounding at an end of the interval lengthens tₖ by less than this.
-_SHARE_OF_NOISE = 0.2  # The polynomial's error, as a share of the standard error.
+_NEGLIGIBLE = 0.2  # Standard errors. A bias of this size adds 2% to the error.
+_MAX_WIDENING = 3  # Standard errors, by which the bound on the bias may widen the interval.
 
 
 class _State(NamedTuple):
@@ -137,28 +138,46 @@ def _by_bounded_loop(
 def degree_below_noise(
     apply: VectorMap, series: Series, probes: tuple[Vector, Vector], num_probes: int
 ) -> jax.Array:
-    """The least degree whose error is a small share of the standard error of a typical entry.
+    """The least degree whose bias is negligible beside the standard error of a typical entry.
 
-    Two sign probes show that error: the difference of their samples has twice its variance.
+    Two sign probes show both. The difference of their samples has twice a sample's variance. The
+    product of what the further terms add to each has the squared bias as its mean. That bias is far
+    below max|f − p|, since an entry averages f − p over many eigenvalues.
     """
     series = jax.lax.stop_gradient(series)
     size = sum(z.size for z in probes[0])
+    Loop = tuple[jax.Array, list[_State]]
+
+    def samples(states: list[_State]) -> list[Vector]:
+        pairs = zip(probes, states, strict=True)
+        return [[trees.times(*x) for x in zip(z, state.total, strict=True)] for z, state in pairs]
 
     def noise(states: list[_State]) -> jax.Array:
-        a, b = (
-            [trees.times(z, y) for z, y in zip(probe, state.total, strict=True)]
-            for probe, state in zip(probes, states, strict=True)
-        )
-        gaps = trees.total([jnp.abs(x - y) for x, y in zip(a, b, strict=True)])
+        gaps = trees.total([jnp.abs(a - b) for a, b in zip(*samples(states), strict=True)])
         return gaps.astype(series.tails.dtype) / (size * math.sqrt(2 * num_probes))
 
-    def too_coarse(loop: tuple[jax.Array, list[_State]]) -> jax.Array:
-        k, states = loop
-        return (k < series.full_degree) & (series.tails[k] > _SHARE_OF_NOISE * noise(states))
-
-    def step(loop: tuple[jax.Array, list[_State]]) -> tuple[jax.Array, list[_State]]:
+    def step(loop: Loop) -> Loop:
         k, states = loop
         return k + 1, [_advance(apply, series.interval, series.coefficients, k, x) for x in states]
 
+    def bound_is_large(loop: Loop) -> jax.Array:
+        k, states = loop
+        return (k < series.full_degree) & (series.tails[k] > _NEGLIGIBLE * noise(states))
+
     states = [_start(apply, series.coefficients, probe) for probe in probes]
-    return jax.lax.while_loop(too_coarse, step, varying_like((jnp.int32(0), states), states))[0]
+    start = varying_like((jnp.int32(0), states), states)
+    safe_degree, accurate = jax.lax.while_loop(bound_is_large, step, start)
+    stderr = noise(accurate)
+
+    def bias_is_large(loop: Loop) -> jax.Array:
+        k, states = loop
+        a, b = (
+            [scaled(x - y, 1 / stderr) for x, y in zip(*pair, strict=True)]
+            for pair in zip(samples(accurate), samples(states), strict=True)
+        )
+        products = [(x * y.conj()).real for x, y in zip(a, b, strict=True)]
+        at_most = (trees.total(products) + 2 * vector_norm(products)) / size
+        is_small = (at_most <= _NEGLIGIBLE**2) & (series.tails[k] <= _MAX_WIDENING * stderr)
+        return (k < safe_degree) & ~is_small
+
+    return jax.lax.while_loop(bias_is_large, step, start)[0]

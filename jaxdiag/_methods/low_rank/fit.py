@@ -7,8 +7,9 @@ import jax.numpy as jnp
 
 from jaxdiag._methods.low_rank import nystrom
 from jaxdiag._methods.low_rank.nystrom import Nystrom
-from jaxdiag._methods.low_rank.stack import Stack
+from jaxdiag._methods.low_rank.stack import Stack, by_blocks
 from jaxdiag._runtime.sharding import varying_like
+from jaxdiag._vectors.linalg import dot
 
 _MAX_ROUNDS = 40
 _WORTHWHILE = 0.8  # A fit must cut the variance to this share, which chance alone seldom does.
@@ -24,6 +25,29 @@ class Fit(NamedTuple):
     diagonal: Stack
     low_rank: Nystrom
 
+    def estimates(self, signs: Stack, y: Stack) -> Stack:
+        """Row i is D + diag(Mᵢ) + ωᵢ∘(A − D − Mᵢ)ωᵢ."""
+
+        def of_block(signs: Stack, y: Stack, diagonal: Stack) -> tuple[None, list[Stack]]:
+            fitted, probed = self.low_rank.split(signs, y - diagonal * signs)
+            return None, [diagonal + fitted + probed]
+
+        def with_fit() -> Stack:
+            return by_blocks(of_block, signs, y, self.diagonal)[1][0]
+
+        return jax.lax.cond(jnp.any(self.low_rank.gains != 0), with_fit, lambda: signs * y)
+
+    def variance_and_step(self, signs: Stack, y: Stack) -> tuple[jax.Array, Stack]:
+        """The variance of `estimates`, and the mean of their last term, which D has yet to take."""
+        mixes = dot(self.low_rank.mixes(), self.low_rank.basis.T)
+
+        def of_block(signs: Stack, y: Stack, diagonal: Stack) -> tuple[jax.Array, list[Stack]]:
+            left_out, probed = self.low_rank.parts(signs, (y - diagonal * signs).mixed(mixes))
+            return (probed - left_out).variance(), [probed.mean()]
+
+        variance, (step,) = by_blocks(of_block, signs, y, self.diagonal)
+        return variance, step
+
 
 class _Search(NamedTuple):
     rounds_left: jax.Array
@@ -37,28 +61,27 @@ def best_fit(signs: Stack, y: Stack) -> Fit:
     """Fits M to A − D and D to the rest, in turn, for as long as that pays."""
 
     def improve(search: _Search) -> _Search:
-        rest = y - search.trial * signs
-        low_rank = nystrom.fit(signs, rest)
-        fitted, probed = low_rank.split(signs, rest)
-        found = (fitted + probed).variance()
+        trial = Fit(search.trial, nystrom.fit(signs, y, search.trial))
+        found, step = trial.variance_and_step(signs, y)
         better = found < _WORTHWHILE * search.least
-        best = jax.tree.map(
-            lambda new, old: jnp.where(better, new, old), Fit(search.trial, low_rank), search.best
-        )
+        go_on = found < _WORTHWHILE * search.last
+
+        def lengthened() -> Stack:
+            _, (shares,) = by_blocks(lambda s: (None, [trial.low_rank.unexplained(s)]), signs)
+            return step * shares.each(_lengthening)
+
         # Longer steps converge in fewer rounds, but in the first they would only add noise.
-        first = search.rounds_left == _MAX_ROUNDS
-        lengths = low_rank.unexplained(signs).each(lambda x: jnp.where(first, 1, _lengthening(x)))
-        step = probed.mean() * lengths
+        lengthens = go_on & (search.rounds_left < _MAX_ROUNDS)
         return _Search(
-            jnp.where(found < _WORTHWHILE * search.last, search.rounds_left - 1, 0),
-            search.trial + step,
+            jnp.where(go_on, search.rounds_left - 1, 0),
+            search.trial + jax.lax.cond(lengthens, lengthened, lambda: step),
             found,
             jnp.where(better, found, search.least),
-            best,
+            jax.tree.map(lambda new, old: jnp.where(better, new, old), trial, search.best),
         )
 
     none = y.each(lambda x: jnp.zeros_like(x[:1]))
-    plain = (signs * y).variance()
+    plain, _ = by_blocks(lambda s, y: ((s * y).variance(), []), signs, y)
     rounds = jnp.int32(_MAX_ROUNDS if len(y) > 1 else 0)
     start = _Search(rounds, none, jnp.full_like(plain, jnp.inf), plain, Fit(none, Nystrom.zero(y)))
     return jax.lax.while_loop(lambda s: s.rounds_left > 0, improve, varying_like(start, y)).best
@@ -83,11 +106,16 @@ def overfit(fit: Fit, signs: Stack, y: Stack) -> list[Stack]:
     alternating = 1 - 2 * (jnp.arange(len(y)) % 2).astype(fit.low_rank.shift.dtype)
 
     def averages(diagonal: Stack, _: None) -> tuple[Stack, list[Stack]]:
-        rest = y - diagonal * signs
-        fitted, probed = nystrom.fit(signs, rest, fit.low_rank.shift).split(signs, rest)
-        estimates = diagonal + fitted + probed
-        moved = diagonal + probed.scaled(1 + alternating).mean()
-        return moved, [estimates.scaled(_FEEDBACK * alternating).mean(), estimates.mean()]
+        low_rank = nystrom.fit(signs, y, diagonal, fit.low_rank.shift)
+
+        def of_block(signs: Stack, y: Stack, diagonal: Stack) -> tuple[None, list[Stack]]:
+            fitted, probed = low_rank.split(signs, y - diagonal * signs)
+            estimates = diagonal + fitted + probed
+            moved = diagonal + probed.scaled(1 + alternating).mean()
+            return None, [moved, estimates.scaled(_FEEDBACK * alternating).mean(), estimates.mean()]
+
+        _, (moved, *means) = by_blocks(of_block, signs, y, diagonal)
+        return moved, means
 
     # As a loop, the two fits share their memory.
     _, found = jax.lax.scan(averages, fit.diagonal, length=2)
@@ -98,8 +126,9 @@ def overfit(fit: Fit, signs: Stack, y: Stack) -> list[Stack]:
 
 def rounding(fit: Fit, signs: Stack, y: Stack) -> Stack:
     """The error that the eigendecomposition's rounding leaves in every estimate alike."""
-    sizes = fit.low_rank.magnitudes(y - fit.diagonal * signs)
+    of_terms, of_h = fit.low_rank.magnitudes(y - fit.diagonal * signs)
     info = jnp.finfo(y.dtype)
     relative = _ROUNDING * float(info.eps) * len(y) ** 0.5
     underflow = float(info.tiny) / float(info.eps) ** 2  # Of squares that a large gain multiplies.
-    return sizes.each(lambda x: relative * x + underflow)
+    unit_roundoff = float(info.eps) / 2
+    return jax.tree.map(lambda a, b: relative * a + unit_roundoff * b + underflow, of_terms, of_h)

@@ -76,8 +76,7 @@ class LowRank(sketch.Sketching):
         # To autodiff, the fitted diagonal then scales with A.
         diagonal = fit.diagonal.scaled(norms.growth(y.leaves[0]))
         rest = y - diagonal * signs
-        fitted, probed = fit.low_rank.split(signs, rest)
-        (estimates,) = (diagonal + fitted + probed).leaves
+        (estimates,) = fit._replace(diagonal=diagonal).estimates(signs, y).leaves
         influences = fit.low_rank.influences_on_entries
         on_entries = functools.partial(influences, signs.leaves[0], rest.leaves[0])
         unseen = [*overfit(fit, signs, fixed), rounding(fit, signs, fixed)]

@@ -14,8 +14,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdiag._methods.low_rank.stack import Stack
+from jaxdiag._methods.low_rank.stack import Stack, by_blocks
 from jaxdiag._runtime.sharding import varying_like
+from jaxdiag._statistics import norms
 from jaxdiag._vectors import trees
 from jaxdiag._vectors.linalg import dot, factorized
 from jaxdiag._vectors.trees import abs_squared, scaled
@@ -43,12 +44,22 @@ class Nystrom(NamedTuple):
     def split(self, signs: Stack, y: Stack) -> tuple[Stack, Stack]:
         """diag(Mᵢ) and ωᵢ∘(A − Mᵢ)ωᵢ. To autodiff both are linear in y: gradients are unbiased."""
         w = y.mixed(self.basis.T)
+        whole = (w * jax.lax.stop_gradient(w).conj()).mixed(self.gains[:1])
+        left_out, probed = self.parts(signs, w.mixed(self.mixes()))
+        return whole - left_out, probed
+
+    def mixes(self) -> jax.Array:
+        """The coefficients on W of the rows that `parts` needs."""
+        return jnp.concatenate([*(self.basis.conj() * x[None] for x in self.gains), self.residuals])
+
+    def parts(self, signs: Stack, mixed: Stack) -> tuple[Stack, Stack]:
+        """diag(M − Mᵢ) and ωᵢ∘(A − Mᵢ)ωᵢ, from `mixes()`·W."""
         # Without probe i, M loses the real part of YKeᵢ·eᵢᵀKYᴴ/Kᵢᵢ. Row i of p + iq is YKeᵢ.
-        p, q = (w.mixed(self.basis.conj() * gain[None]) for gain in self.gains)
-        w_bar, p_bar, q_bar = (jax.lax.stop_gradient(x).conj() for x in (w, p, q))
+        p, q, residuals = mixed.split(3)
+        p_bar, q_bar = (jax.lax.stop_gradient(x).conj() for x in (p, q))
         alpha, beta = self.pivots
         left_out = (p * p_bar - q * q_bar).scaled(alpha) - (p * q_bar + q * p_bar).scaled(beta)
-        return (w * w_bar).mixed(self.gains[:1]) - left_out, signs * w.mixed(self.residuals)
+        return left_out, signs * residuals
 
     def unexplained(self, signs: Stack) -> Stack:
         """The share of a change in Aₖₖ that the mean of ωᵢ∘(A − Mᵢ)ωᵢ shows, for each k.
@@ -105,10 +116,19 @@ class Nystrom(NamedTuple):
         change = (of_j(left) - k_ij / k_ii * left) * second / (of_j(k_ii) - b * k_ij)
         return change if trees.is_complex(y) else change.real
 
-    def magnitudes(self, y: Stack) -> Stack:
-        """The sizes of the terms of diag(M), summed. Its rounding error is relative to that."""
+    def magnitudes(self, y: Stack) -> tuple[Stack, Stack]:
+        """What the rounding error of diag(M) is relative to.
+
+        The first is the sizes of its terms, summed. The second is ‖H + μ‖·‖K·Yᴴeₖ‖², by which a
+        relative change in H moves entry k. It is the larger where A's entries differ greatly.
+        """
         w = y.mixed(self.basis.T)
-        return (w * w.conj()).mixed(jnp.abs(self.gains[:1]).astype(y.dtype))
+        sizes = norms.hypot(*self.gains)
+        least = sizes.min()
+        by_h = sizes * (sizes / jnp.where(least > 0, least, 1))
+        weights = jnp.stack([jnp.abs(self.gains[0]), by_h]).astype(y.dtype)
+        of_terms, of_h = (w * w.conj()).mixed(weights).split(2)
+        return of_terms, of_h
 
 
 def _complex(x: jax.Array) -> jax.Array:
@@ -123,9 +143,10 @@ class _Zoom(NamedTuple):
     scores: jax.Array
 
 
-def fit(signs: Stack, y: Stack, shift: jax.Array | None = None) -> Nystrom:
-    """The approximation for `shift`; by default, the one that best predicts left-out probes."""
-    products = signs.inner(y)
+def fit(signs: Stack, y: Stack, diagonal: Stack, shift: jax.Array | None = None) -> Nystrom:
+    """The approximation of A − `diagonal` for `shift`; by default, for the one that best predicts
+    left-out probes."""
+    products, _ = by_blocks(lambda s, y, d: (s.inner(y - d * s), []), signs, y, diagonal)
     h, basis = factorized(jnp.linalg.eigh, (products + products.conj().T) / 2)
     skew = dot((products.conj() - products.T) / 2, basis.conj())
 
@@ -147,9 +168,15 @@ def fit(signs: Stack, y: Stack, shift: jax.Array | None = None) -> Nystrom:
 
     if shift is not None:
         return shifted(shift[0], shift[1], len(y))
-    # The rows of W differ in scale as h does, so its Gram matrix keeps the small ones accurate.
-    w = y.mixed(basis.T)
-    gram = w.inner(w.conj())
+
+    to_w = basis.T  # Inside the loop, the transpose would halve the speed of the product.
+
+    def gram_of(signs: Stack, y: Stack, diagonal: Stack) -> tuple[jax.Array, list[Stack]]:
+        # The rows of W differ in scale as h does, so its Gram matrix keeps the small ones accurate.
+        w = (y - diagonal * signs).mixed(to_w)
+        return w.inner(w.conj()), []
+
+    gram, _ = by_blocks(gram_of, signs, y, diagonal)
     on_probes = dot(products, basis)
 
     def score(log_size: jax.Array, angle: jax.Array) -> jax.Array:

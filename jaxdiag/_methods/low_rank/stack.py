@@ -4,13 +4,21 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 
+from jaxdiag._runtime.buffers import zeros_like_result
+from jaxdiag._runtime.sharding import may_be_sharded
 from jaxdiag._statistics import norms
 from jaxdiag._vectors import trees
 from jaxdiag._vectors.trees import Vector
+
+Sums = TypeVar("Sums")
+
+_BLOCK = 4096  # Columns. With a hundred rows, a few such blocks fit in the cache.
+_MAX_BLOCKS = 32  # In reverse mode, each block costs a pass over the whole stack.
 
 
 @jax.tree_util.register_dataclass
@@ -56,6 +64,12 @@ class Stack:
         """matrix·rows."""
         return self.each(lambda x: jnp.tensordot(matrix, x, 1, precision="highest"))
 
+    def split(self, count: int) -> list["Stack"]:
+        """Into equal runs of rows."""
+        return [
+            Stack(list(x)) for x in zip(*(jnp.split(x, count) for x in self.leaves), strict=True)
+        ]
+
     def inner(self, other: "Stack") -> jax.Array:
         """rows·otherᵀ, with no conjugate."""
 
@@ -71,7 +85,8 @@ class Stack:
 
     def variance(self) -> jax.Array:
         """The squared distances of the rows from their mean, summed."""
-        return trees.total([trees.abs_squared(x) for x in (self - self.mean()).leaves])
+        gaps = (self - self.mean()).leaves
+        return trees.total([norms.batch_sum(trees.abs_squared(x)) for x in gaps])
 
     def normalized(self) -> tuple["Stack", jax.Array]:
         """The rows divided by a power of two near their largest entry, and that power."""
@@ -79,3 +94,41 @@ class Stack:
         peaks = [jnp.where(jnp.isfinite(size), size, 0).max(initial=0) for size in sizes]
         unit, inverse = norms.unit_and_inverse(functools.reduce(jnp.maximum, peaks))
         return self.scaled(inverse), unit
+
+
+def by_blocks(
+    function: Callable[..., tuple[Sums, list[Stack]]], *stacks: Stack
+) -> tuple[Sums, list[Stack]]:
+    """`function(*stacks)`, on a block of columns at a time, so that its temporaries stay small.
+
+    It gives sums over the columns, to which a column of zeros adds nothing, and stacks in which
+    each column comes from its own alone.
+    """
+    width = stacks[0].width
+    count = min(width // _BLOCK, _MAX_BLOCKS)
+    if count < 2 or [x.ndim for x in stacks[0].leaves] != [2] or may_be_sharded():
+        return function(*stacks)
+    size = -(-width // count)
+
+    def of_block(number: jax.Array) -> tuple[Sums, list[Stack]]:
+        # The last block reaches back to fill itself. It goes first, and its zeros are overwritten.
+        is_own = jnp.arange(size, dtype=jnp.int32) >= (number + 1) * size - width
+
+        def cut(x: jax.Array) -> jax.Array:
+            return jnp.where(
+                is_own[None], jax.lax.dynamic_slice_in_dim(x, number * size, size, 1), 0
+            )
+
+        return function(*jax.tree.map(cut, stacks))
+
+    def step(
+        so_far: tuple[Sums, list[Stack]], number: jax.Array
+    ) -> tuple[tuple[Sums, list[Stack]], None]:
+        def write(whole: jax.Array, part: jax.Array) -> jax.Array:
+            return jax.lax.dynamic_update_slice_in_dim(whole, part, number * size, 1)
+
+        sums, parts = of_block(number)
+        return (jax.tree.map(jnp.add, so_far[0], sums), jax.tree.map(write, so_far[1], parts)), None
+
+    nothing = zeros_like_result(lambda: function(*stacks))
+    return jax.lax.scan(step, nothing, jnp.arange(count, dtype=jnp.int32), reverse=True)[0]
