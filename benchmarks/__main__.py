@@ -4,7 +4,7 @@ import subprocess
 import sys
 
 NAMES = """speed growth bare_calls accuracy functions curvature zoo scanned memory data_sets
-laplacian sensitivity"""
+laplacian lbfgs sensitivity sobol"""
 
 for name in NAMES.split():
     subprocess.run([sys.executable, "-m", f"benchmarks.{name}"], check=True)

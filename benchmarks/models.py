@@ -16,6 +16,9 @@ class Model(NamedTuple):
     inputs: list[Any]
 
 
+SLOPES = 2 / np.sqrt(np.arange(2, 102))
+
+
 def uniform(*ranges: tuple[float, float]) -> list[Any]:
     return [stats.uniform(low, high - low) for low, high in ranges]
 
@@ -43,6 +46,15 @@ def wing_weight(x: Any, xp: Any = jnp) -> Any:
     shape = (aspect / cosine**2) ** 0.6 * taper**0.04 * (100 * thickness / cosine) ** -0.3
     loading = fuel**0.0035 * pressure**0.006 * (load * gross) ** 0.49
     return 0.036 * area**0.758 * shape * loading + area * paint
+
+
+def product(x: Any, xp: Any = jnp) -> Any:
+    """Of 100 inputs, whose effects fall off slowly."""
+    return xp.prod(1 + SLOPES * (xp.asarray(x).T - 0.5), -1)
+
+
+def log_normal_product(x: Any, xp: Any = jnp) -> Any:
+    return x[0] * x[1] * x[2]
 
 
 def by_name(f: Callable[[dict[str, Any]], Any], names: Any) -> Callable[..., Any]:

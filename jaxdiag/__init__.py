@@ -36,8 +36,10 @@ from jaxdiag._sensitivity.distributions.families import (
     Uniform,
 )
 from jaxdiag._sensitivity.distributions.salib import from_salib
+from jaxdiag._sensitivity.indices.sobol import sobol_indices
+from jaxdiag._sensitivity.indices.total import total_indices
+from jaxdiag._sensitivity.results.indices import SobolIndices
 from jaxdiag._sensitivity.results.sensitivity import Sensitivity
-from jaxdiag._sensitivity.total import total_indices
 from jaxdiag._statistics.estimate import Estimate
 from jaxdiag._statistics.merge import merge
 
@@ -59,6 +61,7 @@ __all__ = [
     "NormalizedGaussian",
     "Rademacher",
     "Sensitivity",
+    "SobolIndices",
     "SparseRademacher",
     "SpotCheck",
     "Triangular",
@@ -89,6 +92,7 @@ __all__ = [
     "optim",
     "over_batches",
     "plot",
+    "sobol_indices",
     "spot_check",
     "total_indices",
     "trace",

@@ -158,6 +158,11 @@ def function(name: str, value: object, hint: str = "Check the order of the argum
         raise TypeError(f"`{name}` must be a function, got {describe(value)}. {hint}")
 
 
+def arguments(args: object) -> None:
+    if not isinstance(args, tuple | list):
+        raise TypeError(f"`args` must be a tuple, got {describe(args)}. Write `args=(batch,)`.")
+
+
 def key(value: Any) -> jax.Array:
     """One typed threefry key, from a typed or legacy key of any implementation."""
     dtype = getattr(value, "dtype", None)

@@ -9,18 +9,50 @@ import numpy as np
 
 from jaxdiag import _checks as checks
 from jaxdiag._sensitivity.active import ActiveSubspace
+from jaxdiag._sensitivity.results.indices import SobolIndices
 from jaxdiag._sensitivity.results.sensitivity import Sensitivity
-from jaxdiag._sensitivity.results.table import CONSTANT, Sheet
+from jaxdiag._sensitivity.results.table import CONSTANT
 from jaxdiag._statistics.estimate import Estimate
 from jaxdiag._vectors import trees
+from jaxdiag._vectors.names import Names
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["active_subspace", "estimate", "sensitivity"]
+__all__ = ["active_subspace", "estimate", "sensitivity", "sobol_indices"]
 
 _NAMES = 50  # About as many as fit along an axis.
 _FEW_LEAVES = 8
+
+
+def sobol_indices(
+    result: SobolIndices,
+    *,
+    top: int = 20,
+    output: int | tuple[int, ...] | str | None = None,
+    delta: float = 0.05,
+    formulas: bool = False,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Draws ranked bars of both kinds of index, with their intervals, and returns the axes.
+
+    Without an `output`, several outputs are aggregated. The arguments are as in `sensitivity`.
+    """
+    _check(result, SobolIndices)
+    sheet = result._sheet(checks.chance_of_a_miss(delta))
+    number = -1 if output is None else _output_number(sheet.outputs, output)
+    order = sheet.ranked(number, checks.count("top", top))[::-1]
+    places = np.arange(len(order))
+    ax = _axes(ax)
+    for label, figures, shift in [("first-order", sheet.first, 0.2), ("total", sheet.total, -0.2)]:
+        value, low, high = figures[:, number, order]
+        ax.barh(places + shift, value, 0.4, xerr=np.abs([value - low, high - value]), label=label)
+    ax.set_yticks(places, sheet.inputs.at(order), parse_math=formulas)
+    ax.set_xlabel(f"Sobol index, with its {100 * (1 - delta):g}% interval")
+    ax.legend(loc="lower right")
+    if np.isnan(sheet.total[0, number]).all():
+        _explain(ax, "There are no indices: the output is constant, or was not finite.")
+    return ax
 
 
 def sensitivity(
@@ -29,6 +61,7 @@ def sensitivity(
     sobol: bool = False,
     top: int = 20,
     output: int | tuple[int, ...] | str = (),
+    formulas: bool = False,
     ax: "Axes | None" = None,
 ) -> "Axes":
     """Draws ranked bars of the measures, each with one standard error, and returns the axes.
@@ -38,21 +71,23 @@ def sensitivity(
         sobol: Draw `sobol_interval` in place of the measures.
         top: How many inputs to show.
         output: For a model with several outputs, the index or the name of one.
+        formulas: Typeset what stands between dollar signs in a name.
         ax: The matplotlib axes; new ones by default.
     """
     _check(result, Sensitivity)
     sheet = result._sheet()
-    number = _output_number(sheet, output)
+    number = _output_number(sheet.outputs, output)
     rows = sheet.ranked(number, checks.count("top", top))[::-1]
     _, value, stderr, low, high, _ = zip(*rows, strict=True)
     names = [f"{row.name} ({row.flag})" if row.flag else row.name for row in rows]
     ax = _axes(ax)
     if sobol:
-        ax.barh(names, high, color="C0", alpha=0.35, label="at most")
-        ax.barh(names, low, color="C0", label="at least")
+        ax.barh(range(len(names)), high, color="C0", alpha=0.35, label="at most")
+        ax.barh(range(len(names)), low, color="C0", label="at least")
         ax.legend(title="with 95% confidence" if sheet.has_errors else "without sampling error")
     else:
-        ax.barh(names, value, xerr=stderr)
+        ax.barh(range(len(names)), value, xerr=stderr)
+    ax.set_yticks(range(len(names)), names, parse_math=formulas)
     ax.set_xlabel("total Sobol index" if sobol else "mean squared derivative")
     (name,) = sheet.outputs.at([number])
     if sheet.constant[number]:
@@ -66,25 +101,35 @@ def sensitivity(
     return ax
 
 
-def _output_number(sheet: Sheet, output: int | tuple[int, ...] | str) -> int:
+def _output_number(outputs: Names, output: int | tuple[int, ...] | str) -> int:
     if isinstance(output, str):
-        found = sheet.outputs.entries(output)
+        found = outputs.entries(output)
     else:
-        shape = sheet.outputs.shapes[0] if len(sheet.outputs.shapes) == 1 else (len(sheet.outputs),)
+        shape = outputs.shapes[0] if len(outputs.shapes) == 1 else (len(outputs),)
         index = output if isinstance(output, tuple) else (output,)
         fits = len(index) == len(shape) and all(
             -n <= i < n for i, n in zip(index, shape, strict=True)
         )
-        found = [int(np.arange(len(sheet.outputs)).reshape(shape)[index])] if fits else []
+        found = [int(np.arange(len(outputs)).reshape(shape)[index])] if fits else []
     if len(found) != 1:
-        some = ", ".join(sheet.outputs.at(range(min(len(sheet.outputs), 5))))
+        some = ", ".join(outputs.at(range(min(len(outputs), 5))))
         raise ValueError(f"`output` must be the index or the name of one output, such as {some}.")
     return found[0]
 
 
 def _explain(ax: "Axes", text: str) -> None:
     box = {"facecolor": "white", "edgecolor": "none"}
-    ax.text(0.5, 0.5, text, transform=ax.transAxes, ha="center", va="center", wrap=True, bbox=box)
+    ax.text(
+        0.5,
+        0.5,
+        text,
+        transform=ax.transAxes,
+        ha="center",
+        va="center",
+        wrap=True,
+        bbox=box,
+        parse_math=False,
+    )
 
 
 def active_subspace(
@@ -156,14 +201,14 @@ def _name_leaves(ax: "Axes", result: Estimate) -> None:
             named.append(i)
     named.sort()
     names = [trees.leaf_name(leaves[i][0], "value") for i in named]
-    ax.set_xticks(centres[named], names, rotation=90, fontsize="small")
+    ax.set_xticks(centres[named], names, rotation=90, fontsize="small", parse_math=False)
 
 
 def _check(result: object, kind: type) -> None:
     if not isinstance(result, kind):
         raise TypeError(
             f"`result` must be of type {kind.__name__}, got {checks.describe(result)}. "
-            "`jaxdiag.plot` has `estimate`, `sensitivity` and `active_subspace`."
+            "`jaxdiag.plot` has `estimate`, `sobol_indices`, `sensitivity` and `active_subspace`."
         )
 
 

@@ -79,10 +79,7 @@ def with_arguments(
     name: str, function: Callable[..., Any], args: Sequence[Any], has_aux: bool, result: str
 ) -> Callable[..., Any]:
     """`function` with `args` appended, and without its aux. `result` names what is left."""
-    if not isinstance(args, tuple | list):
-        raise TypeError(
-            f"`args` must be a tuple, got {checks.describe(args)}. Write `args=(batch,)`."
-        )
+    checks.arguments(args)
 
     def call(*first: Any) -> Any:
         output = function(*first, *args)

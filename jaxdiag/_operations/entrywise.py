@@ -69,6 +69,10 @@ class Extreme(Choice, Kinked):
         return [function(x) * slopes]
 
 
+class Wrapping(Entrywise):
+    """It jumps where its value wraps around."""
+
+
 class Ordering(Entrywise, Kinked):
     pass
 
@@ -105,6 +109,7 @@ register("div", Entrywise(Linearity.LINEAR_IN_FIRST))
 register("select_n", Choice(Linearity.LINEAR))
 register("clamp max min", Extreme(Linearity.LINEAR))
 register("ge gt le lt", Ordering())
+register("atan2 rem", Wrapping())
 register("ceil floor round", Entrywise(Linearity.CONSTANT))
 register("sign", Power(Linearity.CONSTANT, 0))
 register("stop_gradient", Power(Linearity.CONSTANT, 1))
@@ -116,8 +121,8 @@ register("cbrt", Power(degree=1 / 3))
 register("exp", Positive())
 register("logistic", Positive(upper_bound=1))
 register(
-    """acos acosh and asin asinh atan atan2 atanh bessel_i0e bessel_i1e cos cosh digamma eq erf
-    erf_inv erfc exp2 expm1 is_finite lgamma log log1p ne not one_minus_square or polygamma rem sin
+    """acos acosh and asin asinh atan atanh bessel_i0e bessel_i1e cos cosh digamma eq erf
+    erf_inv erfc exp2 expm1 is_finite lgamma log log1p ne not one_minus_square or polygamma sin
     sinh tan tanh""",
     Entrywise(),
 )

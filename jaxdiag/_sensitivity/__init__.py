@@ -1,7 +1,7 @@
 """Global sensitivity analysis.
 
-`dgsm`, `total` and `active` are the public functions. `analysis` takes points from `points`, whose
-laws are in `distributions`, runs one of `models` at each, and averages into `results`.
+`indices`, `dgsm` and `active` hold the public functions. `analysis` takes points from `points`,
+whose laws are in `distributions`, runs one of `models` at each, and averages into `results`.
 """
 
 import sys

@@ -21,7 +21,7 @@ from jaxdiag._sampling.progress import Progress
 from jaxdiag._sampling.schedule import Schedule
 from jaxdiag._sampling.stream import Stream
 from jaxdiag._sensitivity.models.host import HostModel
-from jaxdiag._sensitivity.models.runner import AnyModel, check_mode, model_of, run
+from jaxdiag._sensitivity.models.runner import AnyModel, check_mode, differentiable_model, run
 from jaxdiag._sensitivity.points.inputs import Inputs
 from jaxdiag._sensitivity.points.sampling import Sampling
 from jaxdiag._serialization import serializable
@@ -31,6 +31,7 @@ from jaxdiag._statistics.table import left_out, table
 from jaxdiag._vectors import trees
 from jaxdiag._vectors.linalg import dot, factorized
 from jaxdiag._vectors.names import Names
+from jaxdiag._vectors.order import with_keys_like
 from jaxdiag._vectors.trees import Index, PyTree, Vector
 
 _WHOLE = 128  # Up to this many inputs, one pass gives all of C.
@@ -100,7 +101,7 @@ class ActiveSubspace:
 
 
 def active_subspace(
-    f: Callable[[PyTree], Any],
+    f: Callable[..., Any],
     inputs: PyTree,
     key: jax.Array,
     *,
@@ -109,6 +110,7 @@ def active_subspace(
     sampling: str = "random",
     replicates: int = 8,
     rescale: bool | Literal["std"] = False,
+    args: tuple[Any, ...] = (),
     mode: str = "auto",
     step: float | None = None,
     batch_size: int | None = None,
@@ -137,10 +139,11 @@ def active_subspace(
     rank = checks.count("rank", rank, maximum=laws.space.size)
     if rescale and not isinstance(rescale, str):
         laws.check_bounded()
-    model = model_of(
-        f, laws, [points.key, schedule.device()], mode=mode, count=points.count, step=step
+    drawn_from = [points.key, schedule.device()]
+    model = differentiable_model(
+        f, args, laws, drawn_from, mode=mode, count=points.count, step=step
     )
-    return run(_estimate, model, laws, points, rank, rescale, schedule)
+    return with_keys_like(inputs, run(_estimate, model, laws, points, rank, rescale, schedule))
 
 
 class _Pass(NamedTuple):
@@ -200,7 +203,7 @@ def _estimate(
                 "output, or combine them."
             )
         g = jnp.where(jnp.isfinite(y), trees.flatten(jacobian).astype(units.dtype), jnp.nan)
-        return k, y.astype(units.dtype), g * units
+        return k, y.astype(units.dtype) + jnp.asarray(model.offset, units.dtype), g * units
 
     stream = Stream.of(
         lambda k: k % count,

@@ -83,6 +83,8 @@ class Analysis:
         else:
             nothing = zeros_like_result(lambda: sums_from(0))
             sums, precision = jax.lax.fori_loop(0, replicates, add_replicate, nothing)
+        output = sums.means.output + jnp.asarray(model.offset, sums.means.output.dtype)
+        sums = sums._replace(means=sums.means._replace(output=output))
         design = Design(self._poincare(), members)
         source = self._source(sampling, members)
         return assemble(sums, precision, design, source, self.names, model.outputs)

@@ -11,17 +11,18 @@ from jaxdiag._sampling.progress import Progress
 from jaxdiag._sampling.schedule import Schedule
 from jaxdiag._sensitivity.analysis import Analysis, Constants
 from jaxdiag._sensitivity.models.host import HostModel
-from jaxdiag._sensitivity.models.runner import AnyModel, check_mode, model_of, run
+from jaxdiag._sensitivity.models.runner import AnyModel, check_mode, differentiable_model, run
 from jaxdiag._sensitivity.points.frames import GivenPoints
 from jaxdiag._sensitivity.points.groups import Groups
 from jaxdiag._sensitivity.points.inputs import Inputs, Point
 from jaxdiag._sensitivity.points.sampling import Sampling
 from jaxdiag._sensitivity.results.sensitivity import Sensitivity
+from jaxdiag._vectors.order import with_keys_like
 from jaxdiag._vectors.trees import PyTree
 
 
 def dgsm(
-    f: Callable[[PyTree], Any],
+    f: Callable[..., Any],
     inputs: PyTree,
     key: jax.Array,
     *,
@@ -32,6 +33,7 @@ def dgsm(
     rescale: bool = False,
     groups: Groups | None = None,
     drop_invalid: bool = False,
+    args: tuple[Any, ...] = (),
     mode: str = "auto",
     step: float | None = None,
     axis_name: AxisName = None,
@@ -40,8 +42,9 @@ def dgsm(
     """Estimates νᵢ = E[(∂f/∂xᵢ)²] for every input, with bounds on its total Sobol index.
 
     Args:
-        f: Takes one point, with the structure of `inputs`, and returns a scalar, an array or a dict
-            of them. Derivatives do not see a jump, so the result flags any that it can tell.
+        f: `f(x, *args)` takes one point, with the structure of `inputs`, and returns a scalar, an
+            array or a dict of them. Derivatives do not see a jump, so the result flags any that it
+            can tell.
         inputs: A pytree of independent distributions: ours, frozen continuous ones from
             `scipy.stats`, or `from_salib(problem)`. Numbers and arrays among them are held fixed,
             and come back as None.
@@ -57,6 +60,7 @@ def dgsm(
             inputs' tree. Their sums, with errors and bounds, are in the result's `groups`.
         drop_invalid: Leave out points where f or a derivative is not finite, which otherwise make
             the result NaN. If any is dropped, the Sobol bounds are unavailable.
+        args: Further arguments of `f`, held fixed.
         mode: "forward", "reverse", or "auto" for the cheaper of the two that traces. With
             "finite_difference", f may be any Python function. It is given float64 NumPy values,
             once at the start and then n + 1 times for each point of n inputs.
@@ -77,10 +81,11 @@ def dgsm(
     laws = Inputs.of(inputs)
     if rescale:
         laws.check_bounded()
-    model = model_of(
-        f, laws, [points.key, schedule.device()], mode=mode, count=points.count, step=step
-    )
-    return run(_from_laws, model, laws, points, rescale, groups, drop_invalid, schedule)
+    options: dict[str, Any] = {"mode": mode, "step": step, "drop_invalid": drop_invalid}
+    drawn_from = [points.key, schedule.device()]
+    model = differentiable_model(f, args, laws, drawn_from, count=points.count, **options)
+    result = run(_from_laws, model, laws, points, rescale, groups, drop_invalid, schedule)
+    return with_keys_like(inputs, result)
 
 
 def _from_laws(
@@ -110,12 +115,13 @@ def _from_laws(
 
 
 def dgsm_from_samples(
-    f: Callable[[PyTree], Any],
+    f: Callable[..., Any],
     samples: PyTree,
     *,
     batch_size: int | None = None,
     groups: Groups | None = None,
     drop_invalid: bool = False,
+    args: tuple[Any, ...] = (),
     mode: str = "auto",
     step: float | None = None,
     axis_name: AxisName = None,
@@ -140,8 +146,10 @@ def dgsm_from_samples(
     schedule = Schedule(batch_size, axis_name, progress)
     check_mode(mode, step)
     given = GivenPoints.of(samples)
-    model = model_of(f, given, schedule.device(), mode=mode, count=len(given), step=step)
-    return run(_from_samples, model, given, groups, drop_invalid, schedule)
+    options: dict[str, Any] = {"mode": mode, "step": step, "drop_invalid": drop_invalid}
+    model = differentiable_model(f, args, given, schedule.device(), count=len(given), **options)
+    result = run(_from_samples, model, given, groups, drop_invalid, schedule)
+    return with_keys_like(given.keys.applied(given.space.result(given.space.specs)), result)
 
 
 def _from_samples(

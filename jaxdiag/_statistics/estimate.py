@@ -99,6 +99,10 @@ class Estimate:
         elif not self.proven:
             fix = "For a guarantee, use `Rademacher()` or `LowRank(fit_probes=...)` on a diagonal."
             warn_if_simultaneous(simultaneous, self.value, self._count, fix)
+        if self._source.startswith(summary.TOTAL_INDICES):  # They lie in [0, 1].
+            shares = jax.tree.map(lambda x: jnp.clip(x, 0, 1), self.value)
+            ends = around(shares, self._half_widths(delta, simultaneous))
+            return jax.tree.map(lambda x: jnp.clip(x, 0, 1), ends)
         if not checks.is_traced(product_error) and product_error == 0:
             return around(self.value, self._half_widths(delta, simultaneous))
         return around(self.value, _widths_for_inexact(self, delta, simultaneous, product_error))

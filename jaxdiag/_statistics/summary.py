@@ -8,8 +8,11 @@ import numpy as np
 from jaxdiag._statistics.intervals import PROVEN, Law
 from jaxdiag._statistics.table import left_out, paragraphs, table
 from jaxdiag._vectors import trees
+from jaxdiag._vectors.order import leaf_order
 from jaxdiag._vectors.trees import PyTree
 
+TOTAL_INDICES = "total_indices"
+_INDICES = (TOTAL_INDICES, "sobol_indices")
 _MAX_ROWS = 48
 _MAX_ENTRIES = 10  # One array of up to this size is shown entry by entry.
 _SAMPLED = 20_000  # Of a leaf's entries. They fix its medians to about 1%.
@@ -22,13 +25,18 @@ _BETTER = {
     "fisher": "Add probes; for cross-entropy or squared error, use `gauss_newton_diagonal`.",
     "empirical_fisher": "Add probes.",
     "gram": "Add probes.",
-    "total_indices": 'Add samples, or use `sampling="sobol"`.',
+    "sobol_indices": "Add samples, or lower `tolerance`.",
+    TOTAL_INDICES: 'Add samples, or use `sampling="sobol"`.',
     "LowRank": "Add probes, or for a sparse matrix use `method=Coloring(...)`.",
     "XDiag": "Add probes, or for a symmetric matrix use `method=LowRank()`.",
     "Coloring": "Use more colours, as from `Coloring.from_pattern` with a larger `distance`.",
     "": "For a network's Hessian, call `hessian_diagonal(loss, params, key)` with no `num_probes`, "
     "or pass `method=LocalCurvature()`. For another matrix, try `method=LowRank()`.",
 }
+_NO_INDICES = (
+    "An output that is constant has no indices, and is left out of the medians. So is one that was "
+    "not finite at some point, unless `drop_invalid=True`."
+)
 _NOT_CONVEX = (
     " Unless the model or the loss gives NaN, the loss is not convex in the model's output: use "
     "`fisher_diagonal`."
@@ -42,14 +50,14 @@ class _Row(NamedTuple):
     stderr: float
 
     @classmethod
-    def of(cls, name: str, value: jax.Array, stderr: jax.Array) -> "_Row":
+    def of(cls, name: str, value: jax.Array, stderr: jax.Array, skips_nan: bool) -> "_Row":
         values, errors = np.asarray(value).ravel(), np.asarray(stderr).ravel()
         if values.size == 1:
             return cls(name, np.shape(value), values[0], errors[0])
-        if np.isnan(values).any():
+        if np.isnan(values).all() if skips_nan else np.isnan(values).any():
             return cls(name, np.shape(value), np.nan, np.nan)
         # Entries that are exactly 0, such as a table's unused rows, would hide the others.
-        counted = np.flatnonzero((values != 0) | (errors != 0))
+        counted = np.flatnonzero(((values != 0) | (errors != 0)) & ~np.isnan(values))
         picked = counted[np.linspace(0, len(counted) - 1, min(len(counted), _SAMPLED), dtype=int)]
         medians = [np.median(np.abs(x[picked])) if len(picked) else 0.0 for x in (values, errors)]
         return cls(name, np.shape(value), *medians)
@@ -78,14 +86,16 @@ def render(
     converged: bool,
     measured: Measured | None,
 ) -> str:
-    rows = _rows(value, stderr)
+    rows = _rows(value, stderr, of_indices=source.startswith(_INDICES))
     remarks = _remarks(rows, source) + _of_bias(law, measured)
+    if source.startswith(_INDICES) and any(np.isnan(x).any() for x in jax.tree.leaves(value)):
+        remarks.append(_NO_INDICES)
     remarks += [] if converged else ["It did not converge."]
     heading = _heading(source, law, num_probes, measured)
     return "\n".join([heading, *_table(rows), *paragraphs(remarks)])
 
 
-def _rows(values: PyTree, stderrs: PyTree) -> list[_Row]:
+def _rows(values: PyTree, stderrs: PyTree, of_indices: bool) -> list[_Row]:
     leaves = jax.tree.leaves_with_path(values)
     errors = jax.tree.leaves(stderrs)
     names = [trees.leaf_name(path, "value") for path, _ in leaves]
@@ -95,13 +105,14 @@ def _rows(values: PyTree, stderrs: PyTree) -> list[_Row]:
             _Row(f"{names[0]}{list(i)}", (), value[i].item(), stderr[i].item())
             for i in np.ndindex(value.shape)
         ]
-    return [
-        _Row.of(name, x, error) for name, (_, x), error in zip(names, leaves, errors, strict=True)
-    ]
+    # A Hessian's layers are easiest to find sorted, and a model's inputs as they were written.
+    order = leaf_order(values) if of_indices else range(len(leaves))
+    return [_Row.of(names[i], leaves[i][1], errors[i], of_indices) for i in order]
 
 
 def _heading(source: str, law: Law, count: int, measured: Measured | None) -> str:
-    unit = "sample" if source.startswith("total_indices") else "probe"
+    units = {TOTAL_INDICES: "sample", "sobol_indices": "run"}
+    unit = next((name for start, name in units.items() if source.startswith(start)), "probe")
     cost = f"{count:,} {unit}{'s' * (count != 1)}"
     interval = "unbounded" if law == "biased" else "proven" if law in PROVEN else "approximate"
     if measured is not None:

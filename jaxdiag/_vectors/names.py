@@ -43,6 +43,11 @@ class Names:
 
         return [name(entry) for entry in entries]
 
+    def in_order(self, leaves: Sequence[int]) -> np.ndarray:
+        """All the entries, with the leaves in the given order."""
+        edges = trees.offsets(math.prod(shape) for shape in self.shapes)
+        return np.concatenate([np.arange(edges[i], edges[i + 1]) for i in leaves])
+
     def entries(self, name: str) -> list[int]:
         """The entries of the leaf, or the one entry, of that name; none if there is no such."""
         edges = trees.offsets(math.prod(shape) for shape in self.shapes)

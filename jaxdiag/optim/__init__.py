@@ -3,14 +3,18 @@
 from jaxdiag.optim._adahessian import AdaHessianState, adahessian, scale_by_adahessian
 from jaxdiag.optim._axes import equinox_spatial_axes, flax_spatial_axes
 from jaxdiag.optim._estimators import ProbeState, gauss_newton_diagonal_fn, hessian_diagonal_fn
+from jaxdiag.optim._lbfgs import LBFGSState, lbfgs, scale_by_lbfgs
 
 __all__ = [
     "AdaHessianState",
+    "LBFGSState",
     "ProbeState",
     "adahessian",
     "equinox_spatial_axes",
     "flax_spatial_axes",
     "gauss_newton_diagonal_fn",
     "hessian_diagonal_fn",
+    "lbfgs",
     "scale_by_adahessian",
+    "scale_by_lbfgs",
 ]

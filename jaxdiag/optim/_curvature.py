@@ -24,6 +24,7 @@ from jaxdiag._runtime.sharding import (
 )
 from jaxdiag._sampling.average import Average
 from jaxdiag._sampling.schedule import Schedule
+from jaxdiag._statistics.estimate import Estimate
 from jaxdiag._vectors.collectives import collective_axes
 from jaxdiag._vectors.space import Space
 from jaxdiag._vectors.trees import Index, PyTree, Vector
@@ -145,15 +146,16 @@ class HessianSettings:
     def diagonal(self, objective: Objective, key: jax.Array) -> Vector:
         """The signed estimate. Replicas use one key, and get one answer."""
         _warn_if_split(objective, key)
-        return over_replicas(
-            compiled(HessianSettings._estimate, self, objective, key), self.axis_name
-        )
+        return over_replicas(compiled(HessianSettings._value, self, objective, key), self.axis_name)
 
-    def _estimate(self, objective: Objective, key: jax.Array) -> Vector:
+    def estimate(self, objective: Objective, key: jax.Array) -> Estimate:
+        """On one replica, for a `num_probes` that is not traced."""
+        count = int(self.num_probes) if self.method._needs_budget else None
+        return estimate_diagonal(objective, self.method, "auto", Request(key, count, Schedule()))
+
+    def _value(self, objective: Objective, key: jax.Array) -> Vector:
         if isinstance(self.num_probes, int):
-            count = self.num_probes if self.method._needs_budget else None
-            request = Request(key, count, Schedule())
-            return estimate_diagonal(objective, self.method, "auto", request).value
+            return self.estimate(objective, key).value
         average = self._open_ended_average(objective, Request(key, 1, Schedule()))
         stop = jnp.asarray(self.num_probes, jnp.int32)
         return average.read(average.advance(average.start(), jnp.int32(0), stop)).mean

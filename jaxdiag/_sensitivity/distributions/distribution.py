@@ -95,7 +95,7 @@ class Distribution(abc.ABC):
         shape = np.broadcast_shapes(*(x.shape for x in parameters))
         return jax.ShapeDtypeStruct(shape, parameters[0].dtype)
 
-    def _quantile(self, level: float) -> jax.Array:
+    def _quantile(self, level: ArrayLike) -> jax.Array:
         spec = self._spec()
         return self._draw(jnp.full(spec.shape, level, spec.dtype))[0]
 

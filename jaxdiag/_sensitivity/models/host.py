@@ -4,7 +4,9 @@ The differences are taken on the host in float64, whatever precision JAX is set 
 """
 
 import contextlib
+import copy
 import dataclasses
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -24,6 +26,7 @@ HOST_MODE = "finite_difference"
 
 _STEP = 1e-4  # Far above √eps, since simulators are noisier than their type.
 _MAX_STEP = 0.03  # A longer one could leave the support.
+_ATTEMPTS = 5  # To find a point at which f works.
 _UPDATES = 64  # Of the progress bar, at least.
 
 Companions = dict[int, np.ndarray]
@@ -31,29 +34,50 @@ Companions = dict[int, np.ndarray]
 
 @dataclasses.dataclass(frozen=True)
 class HostModel:
+    """JAX is given (f − `offset`)/`scale`, so that float32 loses neither a small change nor a tiny
+    value. Its finite differences are of f − `offset`.
+
+    Attributes:
+        tolerant: Whether a point at which f raises an error counts as one that gave NaN.
+    """
+
     f: Callable[[Any], Any]
     space: Space
     example: np.ndarray  # Of its joined outputs.
     outputs: Outputs | None
     step: float
     max_batch: int
+    is_noisy: bool
+    tolerant: bool
     failures: list[BaseException] = dataclasses.field(default_factory=list)
+    tolerated: list[Exception] = dataclasses.field(default_factory=list)  # The first of those.
 
     @classmethod
     def of(
-        cls, f: Callable[[Any], Any], space: Space, typical: Point, step: float | None, count: int
+        cls,
+        f: Callable[[Any], Any],
+        space: Space,
+        typical: Callable[[int], Point],
+        step: float | None,
+        count: int,
+        tolerant: bool,
+        is_noisy: bool = False,
     ) -> "HostModel":
-        """Calls `f` once, at the `typical` point, to learn the shapes that it returns."""
-        if any(checks.is_traced(leaf) for leaf in jax.tree.leaves([typical, space.leaves])):
-            raise TypeError(
-                "`f` runs in Python here, so its inputs must be known at trace time. Make this "
-                "call outside `jit`, `vmap` and `grad`, or trace only the key."
-            )
-        companions = {i: np.asarray(x) for i, x in (typical.companions or {}).items()}
-        x = np.concatenate([np.asarray(leaf, float).ravel() for leaf in typical.x])
-        with jax.ensure_compile_time_eval(), unbatched("f", "point"):
-            output = f(_argument(space, x, companions))
-        example, outputs = joined(output, np, discrete=True)
+        """Calls `f` twice at a `typical` point, to learn its shapes and whether it is noisy."""
+        for attempt in range(_ATTEMPTS):
+            is_last = attempt == _ATTEMPTS - 1
+            point = _concrete(typical(attempt), space)
+            try:
+                first, second = _twice(f, space, *point)
+            except Exception:
+                if is_last or not tolerant:
+                    raise
+                continue
+            if first is not None or is_last:
+                break
+        example, outputs = joined(first, np, discrete=True)
+        repeated = example if second is None else joined(second, np, discrete=True)[0]
+        is_noisy = is_noisy or _differ(example, repeated)
         if step is None:
             step = min(max(_STEP, 8 * float(jnp.finfo(example.dtype).eps) ** 0.5), _MAX_STEP)
         elif not 0 < checks.real("step", step) <= _MAX_STEP:
@@ -61,7 +85,22 @@ class HostModel:
                 f"`step` is a share of each input's spread, above 0 and at most {_MAX_STEP}, got "
                 f"{step}."
             )
-        return cls(f, space, example, outputs, step, min(max(count // _UPDATES, 1), 256))
+        max_batch = min(max(count // _UPDATES, 1), 256)
+        return cls(f, space, example.copy(), outputs, step, max_batch, is_noisy, tolerant)
+
+    @property
+    def output_shape(self) -> tuple[int, ...]:
+        return self.example.shape
+
+    @functools.cached_property
+    def offset(self) -> np.ndarray:
+        return np.where(np.isfinite(self.example), self.example.astype(float), 0)
+
+    @functools.cached_property
+    def scale(self) -> np.ndarray:
+        """1, unless the values are near the ends of float32's range, or beyond them."""
+        size = np.abs(self.offset)
+        return np.where((size > 0) & ((size < 1e-20) | (size > 1e20)), size, 1)
 
     @property
     def _dtype(self) -> np.dtype:
@@ -69,8 +108,8 @@ class HostModel:
 
     @property
     def eps(self) -> float:
-        """The rounding unit of its values, once they have come back to JAX."""
-        return max(float(jnp.finfo(dtype).eps) for dtype in (self.example.dtype, self._dtype))
+        """The rounding unit of f's values."""
+        return float(jnp.finfo(self.example.dtype).eps)
 
     @contextlib.contextmanager
     def own_errors(self) -> Iterator[None]:
@@ -81,9 +120,16 @@ class HostModel:
             if self.failures:
                 raise self.failures[0] from None
             raise
+        if self.tolerated:
+            checks.warn(
+                f"`f` raised {self.tolerated[0]!r}, and points where it does count as invalid."
+            )
 
     def value(self, point: Point) -> jax.Array:
-        return self._on_host(self._evaluate, (), trees.flatten(point.x), point.companions or {})
+        def scaled(x: np.ndarray, companions: Companions) -> np.ndarray:
+            return self._evaluate(x, companions) / self.scale
+
+        return self._on_host(scaled, (), trees.flatten(point.x), point.companions or {})
 
     def value_and_jacobian(self, point: Point) -> tuple[jax.Array, Vector]:
         assert point.scales is not None
@@ -123,15 +169,24 @@ class HostModel:
         try:
             output = self.f(_argument(self.space, x, companions))
         except Exception as error:
-            error.add_note(f"`f` failed at {_argument(self.space, x, companions)}.")
-            raise
+            if not self.tolerant:
+                error.add_note(f"`f` failed at {_argument(self.space, x, companions)}.")
+                raise
+            self.tolerated[:] = self.tolerated or [error]
+            output = None
+        if (
+            output is None
+            or output is np.ma.masked
+            or (isinstance(output, float) and np.isnan(output))
+        ):
+            return np.full(self.example.shape, np.nan)
         y, outputs = joined(output, np, discrete=True)
         if y.shape != self.example.shape or outputs != self.outputs:
             raise ValueError(
                 f"`f` must return the same shapes at every point, but gave {y.shape} after "
-                f"{self.example.shape}. For a run that fails, return NaN in the usual shapes."
+                f"{self.example.shape}. For a run that fails, return None."
             )
-        return y.astype(float)
+        return y.astype(float) - self.offset
 
     def _differences(self, given: np.ndarray, companions: Companions) -> np.ndarray:
         """The value, and then the slope along each input, on the last axis."""
@@ -151,6 +206,31 @@ class HostModel:
             with np.errstate(invalid="ignore"):
                 columns.append((self._evaluate(near, companions) - y) / (moved[i] - x[i]))
         return np.stack(columns, -1)
+
+
+def _concrete(point: Point, space: Space) -> tuple[np.ndarray, Companions]:
+    if any(checks.is_traced(leaf) for leaf in jax.tree.leaves([point, space.leaves])):
+        raise TypeError(
+            "`f` runs in Python here, so its inputs must be known at trace time. Make this "
+            "call outside `jit`, `vmap` and `grad`, or trace only the key."
+        )
+    companions = {i: np.asarray(x) for i, x in (point.companions or {}).items()}
+    return np.concatenate([np.asarray(leaf, float).ravel() for leaf in point.x]), companions
+
+
+def _twice(
+    f: Callable[[Any], Any], space: Space, x: np.ndarray, companions: Companions
+) -> list[Any]:
+    """What `f` returns in two runs at one point. None if it gives a masked value."""
+    with jax.ensure_compile_time_eval(), unbatched("f", "point"):
+        outputs = [copy.deepcopy(f(_argument(space, x, companions))) for _ in range(2)]
+    return [None if output is np.ma.masked else output for output in outputs]
+
+
+def _differ(a: np.ndarray, b: np.ndarray) -> bool:
+    """By more than the order of a parallel sum would explain."""
+    both = np.isfinite(a) & np.isfinite(b) if a.shape == b.shape else False
+    return bool(np.any(both) and not np.allclose(a[both], b[both], 64 * jnp.finfo(a.dtype).eps, 0))
 
 
 def _argument(space: Space, x: np.ndarray, companions: Companions) -> Any:

@@ -26,7 +26,7 @@ class Outputs:
 def joined(output: Any, xp: ModuleType, *, discrete: bool) -> tuple[Any, Outputs | None]:
     """One real array, and its layout if it was a tree. `discrete` lets integers through."""
     if isinstance(output, tuple | list) and _stacks(output):
-        output = xp.asarray(output)
+        output = xp.asarray(jax.tree.map(_unmasked, output))
     leaves, structure = jax.tree.flatten(output)
     arrays = [_real_array(leaf, xp, discrete) for leaf in leaves]
     if not sum(array.size for array in arrays):
@@ -52,17 +52,31 @@ def _stacks(parts: tuple[Any, ...] | list[Any]) -> bool:
     return shape(parts) is not None
 
 
+def _unmasked(leaf: Any) -> Any:
+    if not isinstance(leaf, np.ma.MaskedArray):
+        return leaf
+    return np.ma.filled(leaf if leaf.dtype.kind in "fc" else leaf.astype(float), np.nan)
+
+
 def _real_array(leaf: Any, xp: ModuleType, discrete: bool) -> Any:
     if isinstance(leaf, int):
         leaf = float(leaf)
-    is_array = isinstance(leaf, float) or hasattr(leaf, "dtype")
+    leaf = _unmasked(leaf)
+    is_array = (
+        isinstance(leaf, float) or getattr(getattr(leaf, "dtype", None), "kind", "U") not in "OSU"
+    )
     array = xp.asarray(leaf) if is_array else None
     if array is not None and discrete and array.dtype.kind in "biu":
         array = array.astype(float)
     if array is None or not jnp.issubdtype(array.dtype, jnp.floating):
+        fix = "Encode a label as a number."
+        if isinstance(leaf, complex) or (array is not None and array.dtype.kind == "c"):
+            fix = "Return the real and imaginary parts, or the size."
+        elif array is not None:
+            fix = "For a count or a yes-or-no output, use `sobol_indices` or `total_indices`."
         raise TypeError(
             f"`f` must return real floating-point scalars or arrays, or a dict of them, got "
-            f"{checks.describe(leaf)}. For a count or a yes-or-no output, use `total_indices`."
+            f"{checks.describe(leaf)}. {fix}"
         )
     return array
 

@@ -6,15 +6,22 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
 
+from jaxdiag import _checks as checks
+from jaxdiag._dataflow import continuity
 from jaxdiag._estimators.jacobian import value_and_jacobian
+from jaxdiag._runtime.modes import can_be_compiled
 from jaxdiag._sensitivity.models.outputs import Outputs, joined
 from jaxdiag._sensitivity.points.inputs import Point
+from jaxdiag._tracing import programs
 from jaxdiag._tracing.programs import Traced, traced
 from jaxdiag._vectors.operator import unbatched
 from jaxdiag._vectors.space import Space
 from jaxdiag._vectors.trees import Vector
 
+_READ_LIMIT = 2**16
 _ON_HOST = ' For NumPy code or a simulator, pass `mode="finite_difference"`.'
 
 
@@ -22,6 +29,7 @@ _ON_HOST = ' For NumPy code or a simulator, pass `mode="finite_difference"`.'
 class TracedModel:
     function: Traced[tuple[jax.Array, Outputs | None]]
     mode: str
+    is_noisy: bool  # Whether it draws numbers outside JAX, which tracing freezes.
     max_batch: int = 2048  # Models of a few scalars need wide batches to hide the loop.
 
     @classmethod
@@ -33,7 +41,29 @@ class TracedModel:
                 output = f(space.with_leaves(companions or {}).argument(x))
             return joined(output, jnp, discrete=discrete)
 
-        return cls(traced(call, example.x, example.companions), mode)
+        once, again = (traced(call, example.x, example.companions) for _ in range(2))
+        return cls(once, mode, _numbers_in(once.program) != _numbers_in(again.program))
+
+    @property
+    def output_shape(self) -> tuple[int, ...]:
+        return self.function.output[0].shape
+
+    @property
+    def offset(self) -> np.ndarray:
+        """As in `HostModel`. Here the values are f's own."""
+        return np.zeros(self.output_shape)
+
+    @property
+    def scale(self) -> np.ndarray:
+        return np.ones(self.output_shape)
+
+    @property
+    def may_jump(self) -> bool:
+        return continuity.may_jump(self.function.program)
+
+    def has_derivative(self, example: Point) -> bool:
+        """A `mode` that the user chose must work."""
+        return self.mode != "auto" or can_be_compiled(lambda: self.value_and_jacobian(example))
 
     @property
     def outputs(self) -> Outputs | None:
@@ -55,3 +85,20 @@ class TracedModel:
 
         count = self.function.output[0].size
         return value_and_jacobian(model, point.x, count, self.mode, "f", _ON_HOST)
+
+
+def _numbers_in(program: core.ClosedJaxpr) -> list[bytes]:
+    """Its literals, and those of its constants that are quick to read."""
+    equations = list(programs.equations(program))
+    bodies = [program, *(body for eqn in equations for body in programs.bodies(eqn))]
+    atoms = [x for eqn in equations for x in eqn.invars] + list(program.jaxpr.outvars)
+    found = [x.val for x in atoms if isinstance(x, core.Literal)]
+    found += [x for body in bodies for x in body.consts]
+    arrays = (
+        checks.on_host(x) if np.size(x) <= _READ_LIMIT else None for x in found if not _is_key(x)
+    )
+    return [x.tobytes() for x in arrays if x is not None]
+
+
+def _is_key(value: Any) -> bool:
+    return jax.dtypes.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key)

@@ -1,6 +1,8 @@
 """Points that the user supplies: arrays, or the columns of a DataFrame."""
 
 import dataclasses
+import decimal
+import numbers
 from collections.abc import Callable
 from typing import Any
 
@@ -8,7 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxdiag import _checks as checks
 from jaxdiag._sensitivity.points.inputs import Point
+from jaxdiag._vectors.order import KeyOrder
 from jaxdiag._vectors.space import Space
 from jaxdiag._vectors.trees import PyTree
 
@@ -17,10 +21,16 @@ from jaxdiag._vectors.trees import PyTree
 class GivenPoints:
     space: Space  # Of one point.
     columns: dict[int, jax.Array]  # By their places among its leaves.
+    keys: KeyOrder
+    names: None = None  # Its entries have none of their own.
 
     @classmethod
     def of(cls, samples: PyTree) -> "GivenPoints":
-        whole = Space.of(jax.tree.map(_as_columns, samples), "samples")
+        samples = _as_arrays(samples)
+        if any(np.shape(x)[:1] == (0,) for x in jax.tree.leaves(samples)):
+            raise ValueError("`samples` has no rows. Check any filter that was applied to it.")
+        whole = Space.of(samples, "samples")
+        _warn_of_empty_columns(whole)
         arrays = {i: x for i, x in enumerate(whole.leaves) if i in whole.active or np.ndim(x)}
         lengths = {np.shape(x)[:1] for x in arrays.values()}
         if len(lengths) != 1 or lengths == {()}:
@@ -32,7 +42,11 @@ class GivenPoints:
             columns = {i: jnp.asarray(x) for i, x in arrays.items()}
         shapes = {i: jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for i, x in columns.items()}
         one = [shapes.get(i, leaf) for i, leaf in enumerate(whole.leaves)]
-        return cls(Space.of(jax.tree.unflatten(whole.treedef, one), "samples"), columns)
+        return cls(
+            Space.of(jax.tree.unflatten(whole.treedef, one), "samples"),
+            columns,
+            KeyOrder.of(samples),
+        )
 
     def __len__(self) -> int:
         return len(self.columns[self.space.active[0]])
@@ -40,9 +54,9 @@ class GivenPoints:
     def example(self) -> Point:
         return self.point(jnp.int32(0))
 
-    def typical(self) -> Point:
+    def typical(self, attempt: int) -> Point:
         with jax.ensure_compile_time_eval():
-            return self.example()
+            return self.point(jnp.int32(attempt % len(self)))
 
     def point(self, k: jax.Array) -> Point:
         row = {i: _row(column, k) for i, column in self.columns.items()}
@@ -78,6 +92,42 @@ def _row(column: jax.Array, k: jax.Array) -> jax.Array:
     return column.at[k[None]].get(mode="promise_in_bounds", out_sharding=whole)[0]
 
 
+def _as_arrays(samples: PyTree) -> PyTree:
+    """With frames as dicts of their columns, and lists of numbers as arrays."""
+    if type(samples) is dict:
+        return {name: _as_arrays(column) for name, column in samples.items()}
+    if _is_listing(samples):
+        return np.asarray(samples, float)
+    if isinstance(samples, list) and len(samples) > 1:
+        shapes = {getattr(x, "shape", None) for x in samples}
+        if len(shapes) == 1 and len(shapes.pop() or ()) == 1:
+            checks.warn(
+                f"`samples` is a list of {len(samples)} arrays, so each is read as one input's "
+                "column. If they are points, pass `np.stack(samples)`. If not, pass a tuple."
+            )
+    if jax.tree_util.all_leaves([samples]):
+        return _as_columns(samples)
+    return jax.tree.map(_as_arrays, samples, is_leaf=lambda x: x is not samples)
+
+
+def _is_listing(value: object) -> bool:
+    """A list of numbers, or of such lists."""
+    if not isinstance(value, list) or not value:
+        return False
+    return all(isinstance(x, numbers.Real) or _is_listing(x) for x in value)
+
+
+def _warn_of_empty_columns(samples: Space) -> None:
+    for i, path in zip(samples.active, samples.paths, strict=True):
+        values = samples.leaves[i]
+        if isinstance(values, np.ndarray) and values.ndim and np.isnan(values).all(0).any():
+            places = np.argwhere(np.isnan(values).all(0))[0].tolist()
+            checks.warn(
+                f"The column `samples{path}{''.join(f'[:, {k}]' for k in places)}` is empty: it is "
+                "NaN in every row. Leave it out, or its derivative can make every row invalid."
+            )
+
+
 def _as_columns(leaf: Any) -> Any:
     """A DataFrame as a dict of arrays, and a Series as one. Anything else is left as it is."""
     if not (hasattr(leaf, "columns") and hasattr(leaf, "__getitem__")):
@@ -95,6 +145,12 @@ def _numbers(column: Any) -> np.ndarray | None:
     values = np.asarray(column)
     if values.dtype.kind == "O" and getattr(column.dtype, "kind", "") in "iuf":
         values = column.to_numpy(float, na_value=np.nan)  # A nullable type, with gaps.
+    if values.dtype.kind == "O" and str(column.dtype) == "object":
+        present = [x for x in values if x is not None and type(x).__name__ != "NAType"]
+        if present and all(isinstance(x, numbers.Real | decimal.Decimal) for x in present):
+            values = np.array(
+                [x if isinstance(x, numbers.Number) else np.nan for x in values], float
+            )
     if values.dtype.kind in "iu" and str(column.dtype) != "category":
         return values.astype(float)
     return values if values.dtype.kind in "biuf" else None

@@ -25,7 +25,7 @@ _USAGE = (
 def members_of(
     groups: Groups | None, space: Space, given_names: tuple[str, ...] | None
 ) -> dict[str, PyTree]:
-    """For each group, a tree like the inputs that is true on its entries."""
+    """For each group, sorted by name, a tree like the inputs that is true on its entries."""
     if groups is None:
         return {}
     if _is_list_of_names(groups):
@@ -39,7 +39,9 @@ def members_of(
         mask = jnp.zeros(space.size, bool).at[entries].set(True)
         return space.result(trees.unflatten(mask, space.shapes))
 
-    return {name: members(name, pick) for name, pick in groups.items()}
+    return {
+        name: members(name, pick) for name, pick in sorted(groups.items(), key=lambda item: item[0])
+    }
 
 
 def _is_list_of_names(value: object) -> bool:

@@ -10,17 +10,20 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdiag import _checks as checks
+from jaxdiag._dataflow import continuity
 from jaxdiag._runtime.sharding import varying_like
-from jaxdiag._sensitivity.distributions.distribution import Distribution
+from jaxdiag._sensitivity.distributions.distribution import Distribution, FromQuantile
 from jaxdiag._sensitivity.distributions.salib import NamedVector
 from jaxdiag._sensitivity.distributions.tabulated import from_scipy, is_from_scipy
 from jaxdiag._sensitivity.points.groups import Groups
 from jaxdiag._sensitivity.points.sampling import level
+from jaxdiag._tracing.programs import traced
+from jaxdiag._vectors.order import KeyOrder
 from jaxdiag._vectors.space import Space
 from jaxdiag._vectors.trees import PyTree, Vector
 
 _NUDGE = 1 / 64  # In probability. A finite difference never reaches further than this.
-_TYPICAL = 0.4731  # Not the median, where a symmetric model is apt to be singular.
+_TYPICAL = (0.4731, 0.6173, 0.3259, 0.7841, 0.1567)  # A model may be singular at the median.
 
 
 class Point(NamedTuple):
@@ -34,6 +37,7 @@ class Point(NamedTuple):
 class Inputs:
     space: Space
     laws: list[Distribution]  # One for each leaf of `space`.
+    keys: KeyOrder
 
     @classmethod
     def of(cls, inputs: PyTree) -> "Inputs":
@@ -60,7 +64,7 @@ class Inputs:
             laws[i]._as_arrays()._spec() if i in laws else x for i, (_, x) in enumerate(found)
         ]
         space = Space.of(jax.tree.unflatten(treedef, leaves), "inputs", list(laws))
-        return cls(space, list(laws.values()))
+        return cls(space, list(laws.values()), KeyOrder.of(inputs, _is_law))
 
     @property
     def _vector(self) -> NamedVector | None:
@@ -102,22 +106,36 @@ class Inputs:
         zeros = [jnp.zeros(spec.shape, spec.dtype) for spec in self.space.specs]
         return Point(varying_like(zeros, self.laws))
 
-    def typical(self) -> Point:
+    def result_like(self) -> PyTree:
+        return self.keys.applied(self.space.result(self.space.specs))
+
+    def may_jump(self) -> bool:
+        """Whether a user's own quantile function may, as that of a discrete law does."""
+        own = [law._as_arrays() for law in self.laws if isinstance(law, FromQuantile)]
+        return any(continuity.may_jump(traced(law.quantile, law._spec()).program) for law in own)  # type: ignore[attr-defined]
+
+    def typical(self, attempt: int) -> Point:
         """One point, which is known at trace time unless a parameter is traced."""
         with jax.ensure_compile_time_eval():
-            return Point(self.each(lambda law: law._quantile(_TYPICAL)))
+            return Point(self.each(lambda law: law._quantile(_TYPICAL[attempt])))
 
-    def point(self, words: Vector, *, with_scales: bool = False) -> Point:
+    def levels(self, words: Vector) -> Vector:
+        return [level(w, spec.dtype) for w, spec in zip(words, self.space.specs, strict=True)]
+
+    def point_at(self, levels: Vector) -> Point:
         laws = [law._as_arrays() for law in self.laws]
-        levels = [level(w, spec.dtype) for w, spec in zip(words, self.space.specs, strict=True)]
         drawn = [law._draw(u) for law, u in zip(laws, levels, strict=True)]
         # The gradient in an input that several devices share would be summed over them.
         xs = varying_like([x for x, _ in drawn], laws)
-        point = Point(xs, self.space.cast([jnp.asarray(k) for _, k in drawn]))
+        return Point(xs, self.space.cast([jnp.asarray(k) for _, k in drawn]))
+
+    def point(self, words: Vector, *, with_scales: bool = False) -> Point:
+        levels = self.levels(words)
+        point = self.point_at(levels)
         if not with_scales:
             return point
-        scales = [_scale(*leaf) for leaf in zip(laws, levels, point.x, strict=True)]
-        return point._replace(scales=scales)
+        leaves = zip(self.laws, levels, point.x, strict=True)
+        return point._replace(scales=[_scale(law._as_arrays(), u, x) for law, u, x in leaves])
 
 
 def _is_law(leaf: object) -> bool:

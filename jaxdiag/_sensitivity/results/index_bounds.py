@@ -84,7 +84,19 @@ class IndexBounds:
     def _scale(self) -> jax.Array:
         """The deviation, or NaN where no bound holds. Dropping points makes inputs dependent."""
         holds = ~self.constant & (self.sums.num_invalid == 0)
-        return self._for_inputs(jnp.where(holds, self.deviation, jnp.nan))
+        return jnp.where(
+            self.out_of_range, jnp.nan, self._for_inputs(jnp.where(holds, self.deviation, jnp.nan))
+        )
+
+    @functools.cached_property
+    def out_of_range(self) -> jax.Array:
+        """Where the units are so small or large that the stored squares underflow or overflow."""
+        info = jnp.finfo(self._square.dtype)
+        least = float(info.tiny) / float(info.eps)
+        lost = self._for_inputs(~self.constant & (self.deviation < least**0.5)) | jnp.isinf(
+            self._square
+        )
+        return lost if self.poincare is None else lost | (self.flat.join(self.poincare) < least)
 
     def _share(self, variance: jax.Array) -> jax.Array:
         return variance / self._scale / self._scale
@@ -115,7 +127,7 @@ class IndexBounds:
     def few_samples(self) -> jax.Array:
         if self.precision is None:
             return jnp.zeros(self._square.shape, bool)
-        return self._sparse.square & ~self._for_inputs(self.constant)
+        return self._sparse.square & ~self._for_inputs(self.constant) & ~self.out_of_range
 
     @functools.cached_property
     def jump(self) -> jax.Array:

@@ -13,6 +13,7 @@ from jaxdiag._sensitivity.results.precision import Precision
 from jaxdiag._sensitivity.results.sums import RunningSums
 from jaxdiag._statistics.table import left_out, paragraphs, table
 from jaxdiag._vectors.names import Names
+from jaxdiag._vectors.order import leaf_order
 from jaxdiag._vectors.trees import PyTree
 
 if TYPE_CHECKING:
@@ -24,13 +25,16 @@ _LOOSE = 0.5  # A wider range is worth refining.
 CONSTANT = "is constant up to rounding, so it has no Sobol indices"
 _ADVICE = {
     "jump": "jump: f jumps as this input varies, or may. Derivatives do not see that, so there is "
-    "no upper bound. Use `total_indices`.",
+    "no upper bound. Use `sobol_indices`.",
     "few samples": "few samples: a few of them carry this measure, or none, so it may be far too "
     "small. The input is unused, or acts only in a small region. Add samples, or use "
-    "`total_indices`.",
+    "`sobol_indices`.",
     "constant": "If a small change is lost beside a large offset, subtract the offset inside f, or "
     "use float64.",
-    "loose": "Where a range is too wide, `total_indices` gives the index itself.",
+    "loose": "Where a range is too wide, `sobol_indices` gives the index itself.",
+    "units": "The squares of such small or large numbers do not fit their type, so there are no "
+    "bounds. Change the units, use float64, or use `sobol_indices`.",
+    "dropped": "Pass `drop_invalid=True` to leave out the points that are not finite.",
     "given": "Sobol indices need independent distributions: use `dgsm`.",
     "invalid": "No bound holds while f or its derivative is not finite at some points. Narrow the "
     "inputs' ranges, or mend f.",
@@ -184,6 +188,8 @@ def _topics(sheet: Sheet) -> list[str]:
         "few samples": (columns.few_samples & ~columns.jump).any(),
         "constant": sheet.constant.any(),
         "loose": bounded and (unflagged & (columns.sobol_high - columns.sobol_low > _LOOSE)).any(),
+        "units": np.any(sheet.bounds.out_of_range),
+        "dropped": num_invalid > 0 and sheet.bounds.sums.kept == sheet.bounds.sums.num_samples,
         "given": not has_laws,
         "invalid": has_laws and num_invalid > 0,
         "format 1": not sheet.has_errors,
@@ -192,22 +198,27 @@ def _topics(sheet: Sheet) -> list[str]:
 
 
 def to_dataframe(sheet: Sheet, groups: bool) -> "pandas.DataFrame":
+    if groups and not sheet.members:
+        raise ValueError("This result has no groups. Pass `groups` to the analysis.")
+    order = [0] if groups else leaf_order(sheet.bounds.sums.means.square)
+    sheet = sheet.of_groups() if groups else sheet
+    written, kind = sheet.inputs.in_order(order), "group" if groups else "input"
+    found = frame(sheet.columns._asdict(), sheet.outputs, sheet.inputs, written, kind)
+    return found.drop(columns="mean_gradient") if groups else found
+
+
+def frame(
+    columns: dict[str, np.ndarray], outputs: Names, inputs: Names, order: np.ndarray, kind: str
+) -> "pandas.DataFrame":
+    """Each column has a row for each output. The inputs are listed in the given order."""
     try:
         import pandas
     except ImportError as error:
         raise ImportError(
             "`to_dataframe` needs pandas: `pip install 'jaxdiag[pandas]'`."
         ) from error
-    if groups and not sheet.members:
-        raise ValueError("This result has no groups. Pass `groups` to the analysis.")
-    sheet = sheet.of_groups() if groups else sheet
-    index = pandas.Index(
-        sheet.inputs.at(range(len(sheet.inputs))), name="group" if groups else "input"
-    )
-    if sheet.bounds.sums.spread.ndim:
-        outputs = pandas.Index(sheet.outputs.at(range(len(sheet.outputs))), name="output")
-        index = pandas.MultiIndex.from_product([outputs, index])
-    frame = pandas.DataFrame(
-        {name: x.ravel() for name, x in sheet.columns._asdict().items()}, index
-    )
-    return frame.drop(columns="mean_gradient") if groups else frame
+    index = pandas.Index(inputs.at(order), name=kind)
+    if outputs.leaves != ["f"] or outputs.shapes != [()]:
+        names = pandas.Index(outputs.at(range(len(outputs))), name="output")
+        index = pandas.MultiIndex.from_product([names, index])
+    return pandas.DataFrame({name: x[:, order].ravel() for name, x in columns.items()}, index)

@@ -1,0 +1,59 @@
+"""L-BFGS's pairs of changes in the parameters and in the gradient, and the two-loop recursion."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxdiag._runtime.sharding import varying_like
+from jaxdiag._vectors import trees
+from jaxdiag._vectors.trees import Vector, VectorMap
+
+
+class History(NamedTuple):
+    """Pair k is row k of `s` and `y`, and its weight is 1/sᵀy, or 0 while its place is empty."""
+
+    s: Vector
+    y: Vector
+    weights: jax.Array
+    oldest: jax.Array  # The row that the next pair replaces.
+
+    def with_pair(self, s: Vector, y: Vector, weight: jax.Array) -> "History":
+        """With a `weight` of 0, it stays as it is."""
+        is_kept = weight > 0
+
+        def written(rows: jax.Array, row: jax.Array) -> jax.Array:
+            kept = jnp.where(is_kept, row, rows[self.oldest])
+            return jax.lax.dynamic_update_index_in_dim(rows, kept, self.oldest, 0)
+
+        rows = jax.tree.map(written, (self.s, self.y, self.weights), (s, y, weight))
+        return History(*rows, (self.oldest + is_kept.astype(jnp.int32)) % len(self.weights))
+
+    def inverse_times(self, vector: Vector, initial: VectorMap) -> Vector:
+        """The inverse Hessian that the pairs make of the `initial` one, times a vector."""
+        size = len(self.weights)
+        oldest_first = (self.oldest + jnp.arange(size, dtype=jnp.int32)) % size
+
+        def pair(k: jax.Array) -> tuple[Vector, Vector]:
+            return [x[k] for x in self.s], [x[k] for x in self.y]
+
+        def backward(q: Vector, k: jax.Array) -> tuple[Vector, jax.Array]:
+            s, y = pair(k)
+            alpha = self.weights[k] * inner(s, q)
+            return _plus(q, -alpha, y), alpha
+
+        def forward(r: Vector, given: tuple[jax.Array, jax.Array]) -> tuple[Vector, None]:
+            k, alpha = given
+            s, y = pair(k)
+            return _plus(r, alpha - self.weights[k] * inner(y, r), s), None
+
+        q, alphas = jax.lax.scan(backward, varying_like(vector, self), oldest_first, reverse=True)
+        return jax.lax.scan(forward, initial(q), (oldest_first, alphas))[0]
+
+
+def inner(a: Vector, b: Vector) -> jax.Array:
+    return trees.total([x * y for x, y in zip(a, b, strict=True)])
+
+
+def _plus(a: Vector, factor: jax.Array, b: Vector) -> Vector:
+    return [x + trees.scaled(y, factor) for x, y in zip(a, b, strict=True)]
