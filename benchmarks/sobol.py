@@ -19,7 +19,7 @@ from benchmarks import models
 from benchmarks.harness import header, race, row
 from benchmarks.models import Model
 
-SAMPLES, RUNS, PEER_RUNS, GRADIENT = 1024, 100, 16, 3
+SAMPLES, RUNS, PEER_RUNS, GRADIENT = 1024, 200, 16, 3
 KEY = jax.random.key(0)
 SIGMAS = np.array([1, 0.7, 0.3])
 MODELS = {name: model for name, model in models.MODELS.items() if name != "OTL circuit"} | {
@@ -154,7 +154,7 @@ def growth() -> None:
         def run(key: jax.Array, slopes: np.ndarray = slopes) -> jd.SobolIndices:
             inputs = jd.Uniform(np.full(len(slopes), -0.5), 0.5)
             return jd.sobol_indices(
-                lambda x: jnp.prod(1 + slopes * x), inputs, key, num_samples=SAMPLES
+                lambda u: jnp.prod(1 + slopes * u), inputs, key, num_samples=SAMPLES
             )
 
         (timing,) = race([run], KEY, rounds=1)

@@ -1,7 +1,10 @@
-"""Runs the examples that need no download, and redraws their figures."""
+"""Runs the examples that need no download."""
 
-from examples import applications, consolidation, epidemic, flood, laplace, paper, pruning, training
+import importlib
 
-for example in (paper, flood, epidemic, training, pruning, laplace, consolidation, applications):
+NAMES = "paper flood epidemic posterior training pruning laplace consolidation applications"
+
+for name in NAMES.split():
+    example = importlib.import_module(f"examples.{name}")
     print(f"\n{(example.__doc__ or '').splitlines()[0]}\n")
     example.main()

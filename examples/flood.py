@@ -1,4 +1,4 @@
-"""By how much a river overtops its dyke: screen eight inputs, then refine those that matter.
+"""By how much a river overtops its dyke, and which of eight inputs decide that.
 
 The model and its distributions are those of Iooss and Lemaître, arXiv:1404.2405.
 """
@@ -38,23 +38,13 @@ def overflow(x: dict[str, Any]) -> Any:
     return x["Zv"] + depth - x["Hd"] - x["Cb"]
 
 
-def screen_and_refine() -> tuple[jd.Sensitivity, jd.Estimate]:
-    key = jax.random.key(0)
-    screening = jd.dgsm(overflow, INPUTS, key, num_samples=1024)
-    _, high = screening.sobol_interval()
-    kept = [name for name in INPUTS if high[name] > 0.01]
-    options = {"num_samples": 4096, "sampling": "sobol", "groups": kept}
-    return screening, jd.total_indices(overflow, INPUTS, key, **options)
-
-
 def main() -> None:
-    screening, refined = screen_and_refine()
-    print(screening, refined, sep="\n\n")
+    key = jax.random.key(0)
+    indices = jd.sobol_indices(overflow, INPUTS, key, num_samples=1024)
+    print(indices)
     figure, axes = pyplot.subplots(1, 3, figsize=(12, 3.2), layout="constrained")
-    bars = jd.plot.sensitivity(screening, sobol=True, ax=axes[0])
-    bars.plot([float(x) for x in refined.value.values()], list(refined.value), "k|", markersize=12)
-    options = {"num_samples": 1024, "rank": 4, "rescale": "std"}
-    subspace = jd.active_subspace(overflow, INPUTS, jax.random.key(0), **options)
+    jd.plot.sobol_indices(indices, ax=axes[0])
+    subspace = jd.active_subspace(overflow, INPUTS, key, num_samples=1024, rank=4, rescale="std")
     jd.plot.active_subspace(subspace, axes=axes[1:])
     figures.save(figure, "flood")
 

@@ -43,7 +43,7 @@ from jaxdiag._sensitivity.results.sensitivity import Sensitivity
 from jaxdiag._statistics.estimate import Estimate
 from jaxdiag._statistics.merge import merge
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "ActiveSubspace",

@@ -1,8 +1,24 @@
 """The examples run, at a small size, and their answers agree with the exact ones."""
 
+import jax
+import jax.numpy as jnp
 import pytest
+from matplotlib import pyplot
 
-from examples import applications, consolidation, demo, epidemic, flood, laplace, pruning, training
+import jaxdiag as jd
+from examples import (
+    applications,
+    consolidation,
+    demo,
+    epidemic,
+    figures,
+    flood,
+    laplace,
+    posterior,
+    pruning,
+    training,
+)
+from tests.helpers import KEY
 
 pytestmark = pytest.mark.slow
 
@@ -19,11 +35,26 @@ def test_epidemic():
 
 
 def test_flood():
-    screening, refined = flood.screen_and_refine()
+    found = jd.sobol_indices(flood.overflow, flood.INPUTS, KEY, num_samples=1024).total.value
     published = {"Q": 0.354, "K": 0.142, "Zv": 0.190, "Hd": 0.284, "Cb": 0.035}
-    assert refined.value == pytest.approx(published, abs=0.005)
-    low, high = screening.sobol_interval()
-    assert all(low[name] < index < high[name] < 1.5 * index for name, index in published.items())
+    assert {name: found[name] for name in published} == pytest.approx(published, abs=0.005)
+
+
+def test_posterior(x64):
+    mode, (_, losses) = posterior.by_lbfgs(jd.optim.lbfgs(key=KEY), 300)
+    newton = jnp.linalg.solve(jax.hessian(posterior.loss)(mode), jax.grad(posterior.loss)(mode))
+    assert losses[-1] - posterior.loss(mode - newton) < 1e-6
+    variances = 1 / jd.hessian_diagonal(posterior.loss, mode).value
+    assert 0 < posterior.efficiency(mode, variances, adapts=False, draws=20) < 1000
+
+
+def test_figures_go_where_git_ignores_them(monkeypatch, tmp_path):
+    monkeypatch.setattr(figures, "ROOT", tmp_path)
+    monkeypatch.delenv("FIGURES", raising=False)
+    figures.save(pyplot.figure(), "blank")
+    assert [path.parts[-3:] for path in tmp_path.rglob("*.png")] == [
+        ("build", "figures", "blank.png")
+    ]
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,8 @@
 """What users save opens again, and a long run can go on from it.
 
 `stored/format-1.pickle` holds `results()` as release 0.1.0 made them, and `format-2.pickle` holds
-`newer_results()` from 0.2.0. Never regenerate one: a new format gets a new file, and a migration.
+`newer_results()` from 0.2.0. `added-in-0.3.pickle` holds `newest_results()`. Never regenerate one:
+a new format gets a new file, and a migration.
 """
 
 import pathlib
@@ -59,6 +60,15 @@ def newer_results():
     })  # fmt: skip
 
 
+def newest_results():
+    inputs, optimizer = {"w": jd.Uniform(jnp.zeros(3), 1)}, jd.optim.scale_by_lbfgs(2, key=KEY)
+    return jax.device_get({
+        "calibrated": jd.calibrate(estimate(KEY), jd.hessian_matvec(loss, X), KEY, num_entries=4),
+        "indices": jd.sobol_indices(lambda x: x["w"].prod(), inputs, KEY, num_samples=64),
+        "lbfgs": optimizer.update(X, optimizer.init(X), X, value_fn=loss)[1],
+    })  # fmt: skip
+
+
 @pytest.fixture(scope="module")
 def stored():
     return pickle.loads(STORED.read_bytes())
@@ -79,8 +89,11 @@ def test_format_1_is_unchanged(stored):
 
 
 @slow
-def test_format_2_is_unchanged():
-    stored, fresh = pickle.loads(STORED.with_stem("format-2").read_bytes()), newer_results()
+@pytest.mark.parametrize(
+    ("name", "make"), [("format-2", newer_results), ("added-in-0.3", newest_results)]
+)
+def test_later_formats_are_unchanged(name, make):
+    stored, fresh = pickle.loads(STORED.with_stem(name).read_bytes()), make()
     assert_same(stored, fresh)
     assert jax.tree.structure(stored) == jax.tree.structure(fresh)
 

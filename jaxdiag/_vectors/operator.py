@@ -151,8 +151,9 @@ def unbatched(
         except jax.errors.JAXTypeError:
             raise
         except (IndexError, TypeError, ValueError) as error:
+            said = "\n".join([str(error), *getattr(error, "__notes__", [])])
             raise ValueError(
-                f"`{name}` is called with one {unit}, with no batch axis, and failed: {error}\n"
+                f"`{name}` is called with one {unit}, with no batch axis, and failed: {said}\n"
                 f"If it expects a batch, {fix}."
             ) from error
         except NameError as error:

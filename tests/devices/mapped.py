@@ -50,6 +50,7 @@ SPREAD = {
     "entries": call(jd.entries, *ON_M, [0, 2], [1, 0], num_probes=16),
     "function": call(jd.function_diagonal, jnp.log, *ON_M, num_probes=16),
     "total_indices": call(jd.total_indices, outputs, INPUTS, KEY, num_samples=64),
+    "sobol_indices": call(jd.sobol_indices, outputs, INPUTS, KEY, num_samples=64),
     "gram": call(jd.gram_diagonal, *ON_M, num_probes=40),
     "adaptive": call(jd.adaptive_diagonal, *ON_M, rtol=0.2, max_probes=400),
     "hessian": call(jd.hessian_diagonal, loss, PARAMS, KEY, num_probes=12),

@@ -9,6 +9,7 @@ from jax import P
 from jax.sharding import AxisType
 
 import jaxdiag as jd
+from examples.fitting import stepper
 from tests.helpers import KEY, assert_close, slow, sweep
 
 RNG = np.random.default_rng(0)
@@ -241,3 +242,20 @@ def test_a_calibrated_interval_is_sharded_like_the_parameters(kind):
         for high in jax.jit(intervals)(params):
             assert_close(high, expected, 2e-3)
             assert_sharded_like(high, params)
+
+
+@sweep("kind", [AxisType.Auto, AxisType.Explicit], quick=[])
+def test_lbfgs_keeps_its_history_where_the_parameters_are(kind):
+    optimizer = jd.optim.lbfgs(key=KEY, memory_size=2)
+
+    def run(params):
+        step, start = stepper(optimizer, loss), (params, optimizer.init(params))
+        return jax.lax.fori_loop(0, 3, lambda _, carry: step(*carry), start)
+
+    expected, _ = jax.jit(run)({name: x for name, (x, _) in WEIGHTS.items()})
+    mesh, params = placed(WEIGHTS, kind)
+    with jax.set_mesh(mesh):
+        found, (state, *_) = jax.jit(run)(params)
+    assert_close(found, expected, 1e-3)
+    assert_sharded_like(state.diagonal, params)
+    assert state.diff_params_memory["w"].addressable_shards[0].data.shape == (2, 64, 64)

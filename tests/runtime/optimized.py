@@ -93,6 +93,9 @@ CALLS = {
     "total_indices": lambda w, key: (
         2 + jd.total_indices(lambda x: x[0], inputs(w), key, num_samples=16).value[1:]
     ),
+    "sobol_indices": lambda w, key: (
+        2 + jd.sobol_indices(lambda x: x[0], inputs(w), key, num_samples=16).total.value[1:]
+    ),
     "active_subspace": lambda w, key: (
         jd.active_subspace(
             lambda x: model(x[0], 1), inputs(w), key, num_samples=16, rank=1, rescale=False

@@ -75,6 +75,9 @@ CALLS = {
     "total": lambda key: jd.total_indices(
         jnp.prod, jd.Uniform(np.zeros(3), 1), key, num_samples=64
     ),
+    "sobol": lambda key: jd.sobol_indices(
+        jnp.prod, jd.Uniform(np.zeros(3), 1), key, num_samples=64
+    ),
     "active": lambda key: jd.active_subspace(
         jnp.prod, jd.Uniform(np.zeros(3), 1), key, num_samples=64, rank=1
     ),

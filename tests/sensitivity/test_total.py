@@ -61,7 +61,7 @@ def test_a_python_model_gives_what_its_jax_twin_does_in_as_many_evaluations():
     found = jd.total_indices(simulator, CUBE, KEY, num_samples=100, groups=["x[2]"])
     twin = jd.total_indices(ishigami, CUBE, KEY, num_samples=100)
     assert_close(found.value["x[2]"], twin.value[2], 1e-4)
-    assert len(calls) == 1 + 100 * 3
+    assert len(calls) == 2 + 8 + 100 * 3  # Two show that it has no noise, and eight fix its units.
 
 
 @sweep("seed", range(3))

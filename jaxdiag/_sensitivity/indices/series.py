@@ -143,7 +143,10 @@ class Series:
             y, jacobian = model.value_and_jacobian(point)
             rows = jnp.concatenate([g.reshape(y.size, -1).astype(dtype) for g in jacobian], 1)
             slope = rows * deviation[None] / units.unit.astype(dtype)[:, None]
-            kernel = jnp.where(is_known, flat(point.kernels or []) / deviation**2, jnp.nan)
+            kernels = [
+                k + jnp.zeros_like(x) for k, x in zip(point.kernels or [], point.x, strict=True)
+            ]
+            kernel = jnp.where(is_known, flat(kernels) / deviation**2, jnp.nan)
             y = units.measured(y).astype(dtype)
             return _Sample(y, flat(levels), slope, flat(stretch) / deviation, kernel)
 

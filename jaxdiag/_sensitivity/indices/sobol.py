@@ -30,11 +30,13 @@ from jaxdiag._sensitivity.points.groups import Groups, members_of
 from jaxdiag._sensitivity.points.inputs import Inputs
 from jaxdiag._sensitivity.points.sampling import Sampling
 from jaxdiag._sensitivity.results.indices import Findings, Layout, SobolIndices, warn_of_invalid
+from jaxdiag._statistics import norms
 from jaxdiag._statistics.moments import Moments
 from jaxdiag._tracing.programs import traced
 from jaxdiag._vectors.order import with_keys_like
 from jaxdiag._vectors.trees import PyTree, Scalar, is_concrete
 
+_LIGHT_TAILS = 10  # A kurtosis above which tails count as heavy.
 _ROUNDING = 16  # Rounding units, in an index of 1.
 
 
@@ -49,7 +51,7 @@ def sobol_indices(
     groups: Groups | None = None,
     drop_invalid: bool = False,
     args: tuple[Any, ...] = (),
-    replicates: int = 8,
+    replicates: int = 4,
     mode: str = "auto",
     batch_size: int | None = None,
     axis_name: AxisName = None,
@@ -67,7 +69,7 @@ def sobol_indices(
             in Python on NumPy values.
         inputs: Independent distributions, as in `dgsm`.
         key: A PRNG key.
-        num_samples: How many points to take. For Sobol points, a power of two.
+        num_samples: How many points to take. For Sobol points, `replicates` times a power of two.
         sampling: "sobol", or "random", which is less accurate but serves any number of inputs.
         tolerance: The widest gap between the bounds on a total index that is left as it is. The
             interval includes it. With 0, every total index is measured.
@@ -78,7 +80,7 @@ def sobol_indices(
             masked value, or raise an error. Otherwise that output's indices are NaN. If failures
             gather in one region, the indices are those of the rest, and only roughly so.
         args: Further arguments of `f`, held fixed.
-        replicates: Into how many parts the points are cut, to measure the error.
+        replicates: How many independent sets the points fall into. Their spread gives the error.
         mode: "auto", "forward" or "reverse", as in `dgsm`. "finite_difference" runs f in Python
             even if JAX could trace it; no differences are taken.
 
@@ -159,6 +161,9 @@ def _estimate(
         part.with_weighted_sum(weights).share_of(whole, skew_factor(excess), rounding)
         for part in (found.first, found.total)
     )
+    # A heavy tail that the points missed would be in f's variance, but hardly in any input's own.
+    unseen = first.value * norms.root(excess - _LIGHT_TAILS / points.count) / 2
+    first = first._replace(low_error=norms.hypot(first.low_error, jnp.nan_to_num(unseen)))
     failed = jnp.append(found.failed, found.failed.any()) & (not settings.drop_invalid)
     true_unit = units.unit * jnp.asarray(np.ravel(model.scale), variance.dtype)
     findings = Findings(
@@ -226,6 +231,11 @@ def _by_gradients(series: Series, pairs: Pairs, may_jump: bool, tolerance: Scala
     more = traced(lambda: pairs.by_replicate(pairs.average(chosen, fitted.effects)))
     sampled = jax.lax.cond(is_open.any(), more, lambda: zeros_of_result(more))
     found = _by_pairs(sampled, jnp.where(is_open.any(), pairs.evaluations(chosen), 0))
+    # The new points sample f's variance too.
+    extra = is_open.sum(dtype=variance.dtype)
+    rest, square = jnp.moveaxis(Terms(*sampled.mean).rest / jnp.maximum(extra, 1), -1, 0)
+    again = fitted.explained.sum(-1) + square - rest.mean(0, keepdims=True) ** 2
+    variance = jnp.where(found.num_invalid == 0, (variance + extra * again) / (1 + extra), variance)
     return found._replace(
         first=found.first.where(unfit, first),
         total=Part.at(found.total.low + fitted.explained).where(is_open, total),

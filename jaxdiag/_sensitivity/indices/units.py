@@ -16,7 +16,7 @@ from jaxdiag._vectors import trees
 from jaxdiag._vectors.trees import Vector
 
 PILOTS = 8  # The points that fix the units.
-_SKEW = 12
+_SKEW = 20
 
 
 class Units(NamedTuple):

@@ -28,47 +28,35 @@ class Sampling:
     """A call's `key`, `num_samples`, `sampling` and `replicates`.
 
     Attributes:
-        replicates: The equal runs of points whose spread gives the error; 1 if each point is one.
-        scrambles: How many independent Sobol sequences the points are; 0 for random points.
+        replicates: The independent, equal runs of points whose spread gives the error; 1 if each
+            point counts for itself.
     """
 
     key: jax.Array
     count: int
     replicates: int
-    scrambles: int
+    is_sobol: bool
 
     @classmethod
     def of(cls, key: jax.Array, num_samples: int, sampling: str, replicates: int) -> "Sampling":
         key = checks.key(key)
         count = checks.count("num_samples", num_samples)
         if checks.choice("sampling", sampling, ("random", "sobol")) == "random":
-            return cls(key, count, 1, 0)
+            return cls(key, count, 1, False)
         replicates = checks.count("replicates", replicates, minimum=2)
         _check_replicates(count, replicates)
-        return cls(key, count, replicates, replicates)
+        return cls(key, count, replicates, True)
 
     @classmethod
     def in_parts(
         cls, key: jax.Array, num_samples: int, sampling: str, replicates: int
     ) -> "Sampling":
-        """One sequence, cut into replicates. Random points are added until those are equal.
-
-        The errors of a Sobol sequence's parts partly cancel. So the whole is more accurate than
-        independent scrambles, and more accurate than the spread of the parts says.
-        """
+        """With replicates of random points too. Points are added until those are equal."""
         replicates = checks.count("replicates", replicates, minimum=2)
         checks.count("num_samples", num_samples, minimum=2 * replicates)
         whole = cls.of(key, num_samples, sampling, replicates)
-        return cls(
-            whole.key,
-            -(-whole.count // replicates) * replicates,
-            replicates,
-            min(whole.scrambles, 1),
-        )
-
-    @property
-    def is_sobol(self) -> bool:
-        return self.scrambles > 0
+        count = -(-whole.count // replicates) * replicates
+        return dataclasses.replace(whole, count=count, replicates=replicates)
 
     @property
     def size(self) -> int:
@@ -77,30 +65,26 @@ class Sampling:
 
     @property
     def label(self) -> str:
-        if self.replicates == 1:
+        if not self.is_sobol:
             return "random sampling"
         return f"Sobol sampling in replicates of {self.size}"
 
     def words(self, space: Space) -> Words:
         if self.is_sobol:
-            return self._sobol_words(space.shapes)
+            return sobol_words(self.key, space.shapes, self.size, self.replicates)
         return lambda k: _random_words(self.key, space, k, 1)[0]
 
     def pairs(self, space: Space) -> Callable[[jax.Array], list[Vector]]:
         """Two independent points for each k."""
         if not self.is_sobol:
             return lambda k: _random_words(self.key, space, k, 2)
-        both = self._sobol_words(space.shapes * 2)
+        both = sobol_words(self.key, space.shapes * 2, self.size, self.replicates)
 
         def pair(k: jax.Array) -> list[Vector]:
             words = both(k)
             return [words[: len(space.shapes)], words[len(space.shapes) :]]
 
         return pair
-
-    def _sobol_words(self, shapes: Sequence[tuple[int, ...]]) -> Words:
-        size = 1 << (self.count // self.scrambles - 1).bit_length()
-        return sobol_words(self.key, shapes, size, self.scrambles)
 
 
 def level(word: jax.Array, dtype: np.dtype) -> jax.Array:

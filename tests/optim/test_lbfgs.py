@@ -1,0 +1,160 @@
+import functools
+import pickle
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+import scipy.optimize
+
+import jaxdiag as jd
+from benchmarks import fits
+from examples.fitting import stepper
+from tests.helpers import KEY, assert_close, flat, slow, sweep
+
+RNG = np.random.default_rng(0)
+X, Y = RNG.normal(size=(40, 6)), RNG.integers(2, size=40)
+
+
+def logistic(w, x=X):
+    return optax.sigmoid_binary_cross_entropy(x @ w, Y.astype(w.dtype)).mean()
+
+
+def path(optimizer, loss, start, steps, state=None):
+    """Each step's parameters and loss, and the last state."""
+    step = stepper(optimizer, loss)
+
+    def record(carry, _):
+        params, state = step(*carry)
+        return (params, state), (params, loss(params))
+
+    state = optimizer.init(start) if state is None else state
+    (_, state), (points, losses) = jax.lax.scan(record, (start, state), length=steps)
+    return points, losses, state
+
+
+def test_it_finds_scipys_minimum_whatever_the_units(x64):
+    best = scipy.optimize.minimize(logistic, np.zeros(6), jac=jax.grad(logistic), tol=1e-12).x
+    optimizer = jd.optim.lbfgs(key=KEY, method=jd.Exact())
+
+    @jax.jit
+    def in_units(units):
+        points, *_ = path(optimizer, lambda w: logistic(w * units), jnp.zeros(6), 12)
+        return points * units
+
+    plain = in_units(jnp.ones(6))
+    assert_close(plain[-1], best, 1e-6)
+    assert_close(in_units(10 ** RNG.uniform(-8, 8, 6)), plain, 1e-8)
+
+
+@slow
+def test_with_a_constant_diagonal_it_follows_optax(x64):
+    A = np.corrcoef(RNG.normal(size=(8, 12)))
+
+    def loss(x):
+        return x @ A @ x / 2
+
+    # Optax's first step is the gradient, if that is shorter than 1.
+    start, fixed = jnp.linspace(-0.1, 0.2, 8), {"memory_size": 3}
+    ours, *_ = path(jd.optim.lbfgs(key=KEY, method=jd.Exact(), **fixed), loss, start, 9)
+    theirs, *_ = path(optax.lbfgs(**fixed), loss, start, 9)
+    assert_close(ours, theirs, 1e-9)
+
+
+def with_curvature(loss, factors):
+    """The same values and gradients, with each row of the Hessian times a factor."""
+
+    @jax.custom_jvp
+    def gradient(w):
+        return jax.grad(loss)(w)
+
+    gradient.defjvp(lambda w, t: (gradient(*w), factors * jax.jvp(jax.grad(loss), w, t)[1]))
+    same = jax.custom_jvp(loss)
+    same.defjvp(lambda w, t: (loss(*w), gradient(*w) @ t[0]))
+    return same
+
+
+@slow
+def test_it_descends_on_any_curvature_and_at_worst_is_plain(x64):
+    optimizer = jd.optim.lbfgs(key=KEY, method=jd.Rademacher(), num_probes=1)
+    run = jax.jit(
+        lambda x: path(optimizer, with_curvature(lambda w: logistic(w), x), jnp.zeros(6), 40)
+    )
+    _, plain, _ = path(optax.lbfgs(), logistic, jnp.zeros(6), 40)
+    wrong = [0, -1, np.nan, np.inf, [1e-30, 1, 1, 0, np.nan, -1], 1e-200, RNG.normal(size=6) ** 3]
+    for factors in wrong:
+        _, losses, state = run(jnp.ones(6) * np.asarray(factors))
+        assert np.all(np.diff(losses, prepend=np.log(2)) < 1e-12), factors
+        assert losses[-1] == pytest.approx(plain[-1], abs=1e-7), factors
+        assert np.all(state[0].diagonal > 0)
+    assert_close(run(jnp.full(6, np.nan))[1], plain, 1e-6)
+
+
+@slow
+@pytest.mark.parametrize("name", ["saturated", "zero start", "concave", "linear"])
+def test_flat_or_concave_starts_in_float32(name):
+    loss, start, least = {
+        "saturated": (lambda w: jnp.logaddexp(w, -w).sum(), jnp.array([30.0, 0.5]), 2 * np.log(2)),
+        "zero start": (lambda w: (w[0] * w[1] - 1) ** 2 + (w[1] - 2) ** 2, jnp.zeros(2), 0),
+        "concave": (lambda w: jnp.sum((w**2 - 1) ** 2), jnp.array([0.1, -0.2]), 0),
+        "linear": (lambda w: optax.huber_loss(w).sum(), jnp.array([50.0, -20.0]), 0),
+    }[name]
+    _, losses, _ = path(jd.optim.lbfgs(key=KEY), loss, start, 25)
+    assert losses[-1] == pytest.approx(least, abs=1e-5)
+
+
+@slow
+def test_raw_features_take_far_fewer_steps(x64):
+    loss, start, _ = fits.wine()
+    _, ours, state = path(jd.optim.lbfgs(key=KEY), loss, start, 100)
+    _, theirs, _ = path(optax.lbfgs(), loss, start, 1000)
+    assert ours[-1] < theirs[-1]
+    assert optax.tree.get(state, "count") == 100 and state[0].refreshes == 3
+
+
+@sweep("dtype", [jnp.float32, jnp.bfloat16], quick=[])
+def test_a_pytree_extra_arguments_and_a_bare_loop(dtype):
+    def loss(p, target, scale=1.0):
+        return scale * jnp.sum((100 * p["a"] - target) ** 2) + jnp.sum((p["b"][0] - 2) ** 2)
+
+    search = optax.scale_by_backtracking_linesearch(15, store_grad=True)
+    optimizer = jd.optim.lbfgs(key=KEY, linesearch=search if dtype == jnp.float32 else None)
+    params = {"a": jnp.zeros(3, dtype), "b": (jnp.zeros((), dtype), None)}
+    state, extra = optimizer.init(params), {"target": 25.0, "scale": 3.0}
+    for _ in range(2):
+        value, grad = jax.value_and_grad(loss)(params, **extra)
+        given = {"value": value, "grad": grad, "value_fn": loss, **extra}
+        updates, state = optimizer.update(grad, state, params, **given)
+        params = optax.apply_updates(params, updates)
+    assert params["a"].dtype == dtype
+    assert_close(jax.tree.map(np.float32, params), [0.25] * 3 + [2], 1e-2)
+
+
+@slow
+def test_vmap_over_while_loops_and_resuming(x64):
+    optimizer = jd.optim.lbfgs(key=KEY)
+
+    def solve(x):
+        def goes_on(carry):
+            state = carry[1]
+            is_first = optax.tree.get(state, "count") == 0
+            return is_first | (optax.tree.norm(optax.tree.get(state, "grad")) > 1e-9)
+
+        step, start = stepper(optimizer, functools.partial(logistic, x=x)), jnp.zeros(6)
+        return jax.lax.while_loop(goes_on, lambda c: step(*c), (start, optimizer.init(start)))[0]
+
+    first, second = jax.vmap(solve)(jnp.stack([X, 1000 * X]))
+    assert_close(1000 * second, first, 1e-6)
+    run = jax.jit(lambda start, state: path(optimizer, logistic, start, 3, state))
+    points, _, state = run(jnp.zeros(6), optimizer.init(jnp.zeros(6)))
+    restored = pickle.loads(pickle.dumps(jax.device_get(state)))
+    assert flat(run(points[-1], restored)).tolist() == flat(run(points[-1], state)).tolist()
+
+
+def test_mistakes():
+    optimizer, w = jd.optim.lbfgs(key=KEY), jnp.ones(6)
+    with pytest.raises(ValueError, match="needs `value_fn`"):
+        optimizer.update(w, optimizer.init(w), w)
+    with pytest.raises(ValueError, match="`memory_size`"):
+        jd.optim.lbfgs(memory_size=0, key=KEY)
