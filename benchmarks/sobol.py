@@ -1,6 +1,5 @@
 """`sobol_indices` beside SciPy, SALib and jaxgsa at one cost, with a gradient as 3 evaluations."""
 
-import functools
 import importlib.util
 import sys
 import warnings
@@ -19,7 +18,7 @@ from benchmarks import models
 from benchmarks.harness import header, race, row
 from benchmarks.models import Model
 
-SAMPLES, RUNS, PEER_RUNS, GRADIENT = 1024, 200, 16, 3
+SAMPLES, RUNS, PEER_RUNS, GRADIENT = 1024, 200, 32, 3
 KEY = jax.random.key(0)
 SIGMAS = np.array([1, 0.7, 0.3])
 MODELS = {name: model for name, model in models.MODELS.items() if name != "OTL circuit"} | {
@@ -65,7 +64,7 @@ def by_jaxgsa(model: Model, count: int, seed: int) -> np.ndarray:
 
 
 def exact(name: str) -> np.ndarray:
-    """Closed forms where there are any, and otherwise SciPy on 2²⁰ points."""
+    """Closed forms where there are any, and otherwise three runs of SciPy on 2¹⁸ points."""
     if name == "Ishigami":
         a, b, ac = (1 + 0.1 * np.pi**4 / 5) ** 2 / 2, 49 / 8, 0.01 * np.pi**8 * (1 / 18 - 1 / 50)
         return np.array([[a, b, 0], [a + ac, b, ac]]) / (a + b + ac)
@@ -74,25 +73,23 @@ def exact(name: str) -> np.ndarray:
         "A product of 100": models.SLOPES**2 / 12,
         "Three log-normals": np.expm1(SIGMAS**2),
     }
-    return of_product(variances[name]) if name in variances else by_scipy(MODELS[name], 2**20, 0)
+    if name in variances:
+        return of_product(variances[name])
+    return np.median([by_scipy(MODELS[name], 2**18, seed) for seed in range(3)], 0)
 
 
-def ours(model: Model) -> Callable[[float], tuple[np.ndarray, ...]]:
-    """For a tolerance, each run's values, their intervals' two ends, and the mean cost."""
+def ours(model: Model) -> tuple[np.ndarray, ...]:
+    """Each run's values, their intervals' two ends, and the mean cost."""
     is_long = len(model.inputs) > 20
     inputs = jd.Uniform(np.zeros(len(model.inputs)), 1) if is_long else model.inputs
 
-    def one(tolerance: float, key: jax.Array) -> Any:
-        found = jd.sobol_indices(model.f, inputs, key, num_samples=SAMPLES, tolerance=tolerance)
+    def run(key: jax.Array) -> Any:
+        found = jd.sobol_indices(model.f, inputs, key, num_samples=SAMPLES)
         kinds = [(x.value, *x.interval()) for x in (found.first_order, found.total)]
         return jnp.array(kinds), GRADIENT * found.num_gradients + found.num_evaluations
 
-    @jax.jit
-    def many(tolerance: float) -> Any:
-        figures, costs = jax.lax.map(functools.partial(one, tolerance), jax.random.split(KEY, RUNS))
-        return *jnp.moveaxis(figures, 2, 0), costs.mean()
-
-    return lambda tolerance: jax.device_get(many(tolerance))
+    figures, costs = jax.device_get(jax.lax.map(run, jax.random.split(KEY, RUNS)))
+    return *np.moveaxis(figures, 2, 0), costs.mean()
 
 
 def rms(values: np.ndarray, truth: np.ndarray) -> np.ndarray:
@@ -113,27 +110,20 @@ def accuracy(names: list[str]) -> None:
     peers = {"SciPy": by_scipy, "SALib": by_salib}
     peers |= {"jaxgsa": by_jaxgsa} if importlib.util.find_spec("jaxgsa") else {}
     title = f"First-order / total indices at {SAMPLES:,} samples; a peer's error is over ours"
-    header(title, "Model", "`tolerance`", "Cost", "RMS error", *peers, "Least coverage")
+    header(title, "Model", "Cost", "RMS error", *peers, "Least coverage")
     for name in names or MODELS:
         model, truth = MODELS[name], exact(name)
-        run = ours(model)
-        for tolerance in (0.01, 0):
-            value, low, high, cost = run(float(tolerance))
-            own = rms(value, truth)
-            ratios = [peer_errors(peer, model, truth, cost) / own for peer in peers.values()]
-            covered = np.where(truth > 0.001, np.mean((low <= truth) & (truth <= high), 0), 1)
-            cells = [
-                " / ".join(f"{x:.2g}" if x < 10 else f"{x:.0f}" for x in each) for each in ratios
-            ]
-            errors = " / ".join(f"{x:.1e}" for x in own)
-            row(
-                name,
-                tolerance,
-                f"{cost:,.0f}",
-                errors,
-                *cells,
-                " / ".join(f"{x:.0%}" for x in covered.min(1)),
-            )
+        value, low, high, cost = ours(model)
+        own = rms(value, truth)
+        ratios = [peer_errors(peer, model, truth, cost) / own for peer in peers.values()]
+        covered = np.where(truth > 0.001, np.mean((low <= truth) & (truth <= high), 0), 1)
+        row(
+            name,
+            f"{cost:,.0f}",
+            " / ".join(f"{x:.1e}" for x in own),
+            *(" / ".join(f"{x:.1f}" for x in each) for each in ratios),
+            " / ".join(f"{x:.0%}" for x in covered.min(1)),
+        )
 
 
 def growth() -> None:

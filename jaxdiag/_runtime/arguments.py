@@ -7,6 +7,7 @@ module-level functions, and programs that were traced just now.
 
 import dataclasses
 import enum
+import functools
 import inspect
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any, NamedTuple
@@ -42,7 +43,7 @@ def taken_apart(value: Any, arrays: Operands) -> Parts:
     return Parts(key, lambda given: join([part.rebuild(given) for part in parts]))
 
 
-def _opened(value: Any) -> tuple[Hashable, list[Any], Callable[[list[Any]], Any]]:
+def _opened(value: Any) -> tuple[Any, list[Any], Callable[[list[Any]], Any]]:
     """A container's kind, its children, and how to make another like it."""
     if isinstance(value, Traced):
         function = fingerprint.self_contained(value)
@@ -61,7 +62,7 @@ def _opened(value: Any) -> tuple[Hashable, list[Any], Callable[[list[Any]], Any]
     children, structure = jax.tree.flatten(value, is_leaf=lambda x: x is not value)
     if jax.tree_util.all_leaves([value]):
         raise Unrecognisable
-    return _Structure(structure), children, structure.unflatten
+    return _Structure(structure), children, functools.partial(jax.tree.unflatten, structure)
 
 
 def _with_constants(function: Traced[Any], constants: Operands, output: Any) -> Traced[Any]:

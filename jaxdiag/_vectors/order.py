@@ -64,4 +64,4 @@ def leaf_order(tree: PyTree) -> list[int]:
         parts = jax.tree.leaves(node, _is_dict)
         return [i for x in parts for i in (written(list(x.values())) if _is_dict(x) else [x])]
 
-    return written(KeyOrder.of(tree).applied(structure.unflatten(range(len(leaves)))))
+    return written(KeyOrder.of(tree).applied(jax.tree.unflatten(structure, range(len(leaves)))))

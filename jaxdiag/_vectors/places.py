@@ -19,7 +19,7 @@ class Places(NamedTuple):
     """`index` has one more axis than `leaf`. A leaf of rank r uses the first r numbers along it."""
 
     leaf: jax.Array
-    index: jax.Array
+    index: jax.Array  # type: ignore[assignment]
 
     @classmethod
     def numbered(cls, numbers: jax.Array, shapes: Shapes) -> "Places":

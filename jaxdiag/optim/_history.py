@@ -26,8 +26,8 @@ class History(NamedTuple):
             kept = jnp.where(is_kept, row, rows[self.oldest])
             return jax.lax.dynamic_update_index_in_dim(rows, kept, self.oldest, 0)
 
-        rows = jax.tree.map(written, (self.s, self.y, self.weights), (s, y, weight))
-        return History(*rows, (self.oldest + is_kept.astype(jnp.int32)) % len(self.weights))
+        s, y, weights = jax.tree.map(written, (self.s, self.y, self.weights), (s, y, weight))
+        return History(s, y, weights, (self.oldest + is_kept.astype(jnp.int32)) % len(self.weights))
 
     def inverse_times(self, vector: Vector, initial: VectorMap) -> Vector:
         """The inverse Hessian that the pairs make of the `initial` one, times a vector."""

@@ -122,7 +122,7 @@ def scale_by_lbfgs(
                 "value_fn",
             )
 
-        def moving(tree: PyTree) -> Vector:
+        def moving(tree: PyTree) -> Any:
             leaves = space.treedef.flatten_up_to(tree)
             return [leaves[i] for i in space.active]
 

@@ -88,7 +88,8 @@ class CrossTerms(Source):
     def send(self, state: State, signs: Vector) -> None:
         step = self._step
         for pair, crossing in self._crossings.items():
-            terms = []  # Each has a coefficient with the first input on the left, and the reverse.
+            # Each has a coefficient with the first input on the left, and the reverse.
+            terms: list[tuple[jax.Array, ...]] = []
             if isinstance(step, Block) and step.is_bilinear:
                 terms.append((trees.widen(state.gradient(step.outputs[0])),) * 2)
             for output in step.outputs:

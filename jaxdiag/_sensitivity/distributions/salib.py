@@ -167,7 +167,7 @@ def _number(name: str, value: Any) -> float:
 
 def _groups(problem: Mapping[str, Any], names: tuple[str, ...]) -> tuple[str, ...] | None:
     """Each input's group. One that has none stands alone."""
-    given = problem.get("groups")
+    given: Any = problem.get("groups")
     if isinstance(given, Mapping):
         if all(isinstance(x, list | tuple | set) for x in given.values()):
             given = {name: group for group, members in given.items() for name in members}

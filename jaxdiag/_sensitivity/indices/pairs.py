@@ -39,9 +39,6 @@ class Terms(NamedTuple):
     whole: jax.Array  # Δ²/2
     noise: jax.Array  # Half the squared change when nothing is taken from B.
     outputs: jax.Array  # f(A) and f(B).
-    rest: (
-        jax.Array
-    )  # The sums, over the chosen inputs' points, of what is unexplained, and its square.
 
 
 class Chosen(NamedTuple):
@@ -82,10 +79,9 @@ class Pairs:
 
         def measure(drawn: tuple[jax.Array, list[Vector], list[Vector]]) -> Samples:
             k, (a, b), points = drawn
-            values = self._values(*points, chosen)
-            none = jnp.zeros((len(values), self.size), values.dtype)
-            known = [none] * 2 if explained is None else [explained(k, a), explained(k, b)]
-            terms = list(self._terms(values, *(x.astype(values.dtype) for x in known), chosen))
+            values = self._values(points[0], points[1], chosen)
+            known = 0 if explained is None else explained(k, b) - explained(k, a)
+            terms = list(self._terms(values, jnp.asarray(known, values.dtype)))
             is_invalid = ~jnp.isfinite(values).all()
             # A simulator's run is too dear to lose, so its failures always stay out of the sums.
             if not (self.drop_invalid or isinstance(self.model, HostModel)):
@@ -125,21 +121,15 @@ class Pairs:
         start = jnp.broadcast_to(at_a, (size + 2, len(at_a)))
         return jax.lax.fori_loop(jnp.int32(0), wanted.sum(dtype=jnp.int32), fill, start).T
 
-    def _terms(
-        self, values: jax.Array, at_a: jax.Array, at_b: jax.Array, chosen: Chosen | None
-    ) -> Terms:
-        """`at_a` and `at_b` are what each input explains there."""
+    def _terms(self, values: jax.Array, known: jax.Array) -> Terms:
         size = self.size
         changes = values - values[:, size, None]
-        own, whole = changes[:, :size] - (at_b - at_a), changes[:, size + 1]
-        rest = own + (values[:, size] - at_a.sum(-1))[:, None]
-        rest = rest[:, :0] if chosen is None else jnp.where(chosen.inputs[None], rest, 0)
+        own, whole = changes[:, :size] - known, changes[:, size + 1]
         noise = changes[:, -1] ** 2 / 2 if self.model.is_noisy else jnp.zeros_like(whole)
         total = own**2 / 2 - noise[:, None]
         first = own * (whole[:, None] - own / 2)
         both = total + whole[:, None] ** 2 / 2
-        sums = jnp.stack([rest.sum(-1), (rest**2).sum(-1)], -1)
-        return Terms(total, first, both, whole**2 / 2, noise, values[:, size : size + 2], sums)
+        return Terms(total, first, both, whole**2 / 2, noise, values[:, size : size + 2])
 
     def by_replicate(self, average: Average) -> Moments:
         """Each replicate's own moments, along axis 0."""

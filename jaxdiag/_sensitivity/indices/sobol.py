@@ -231,11 +231,6 @@ def _by_gradients(series: Series, pairs: Pairs, may_jump: bool, tolerance: Scala
     more = traced(lambda: pairs.by_replicate(pairs.average(chosen, fitted.effects)))
     sampled = jax.lax.cond(is_open.any(), more, lambda: zeros_of_result(more))
     found = _by_pairs(sampled, jnp.where(is_open.any(), pairs.evaluations(chosen), 0))
-    # The new points sample f's variance too.
-    extra = is_open.sum(dtype=variance.dtype)
-    rest, square = jnp.moveaxis(Terms(*sampled.mean).rest / jnp.maximum(extra, 1), -1, 0)
-    again = fitted.explained.sum(-1) + square - rest.mean(0, keepdims=True) ** 2
-    variance = jnp.where(found.num_invalid == 0, (variance + extra * again) / (1 + extra), variance)
     return found._replace(
         first=found.first.where(unfit, first),
         total=Part.at(found.total.low + fitted.explained).where(is_open, total),

@@ -106,7 +106,7 @@ def _block(sheet: IndexSheet, output: int, title: str, top: int, reason: str) ->
 
 
 def to_dataframe(sheet: IndexSheet) -> "pandas.DataFrame":
-    columns = {}
+    columns: dict[str, np.ndarray] = {}
     kinds = {"first_order": (sheet.first, "gradients"), "total": (sheet.total, "bounds")}
     for (name, (figures, way)), by_pairs in zip(kinds.items(), sheet.by_pairs, strict=True):
         own = figures[:, :-1]

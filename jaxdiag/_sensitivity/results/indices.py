@@ -112,8 +112,8 @@ class Indices(Estimate):
         )
         value, ends = layout.shaped(figures.value), Figures(None, *map(layout.shaped, figures[1:]))
         roundoff = (0.0,) * len(jax.tree.leaves(value))
-        common = cost, None, jnp.int32(replicates), None, jnp.float32(1), "approximate"
-        return cls(value, layout.shaped(stderr), *common, f"sobol_indices ({name})", roundoff, ends)  # type: ignore[call-arg]
+        common: Any = cost, None, jnp.int32(replicates), None, jnp.float32(1), "approximate"
+        return cls(value, layout.shaped(stderr), *common, f"sobol_indices ({name})", roundoff, ends)  # type: ignore[call-arg, arg-type]
 
     def interval(
         self, delta: Scalar = 0.05, *, simultaneous: bool = False, product_error: Scalar = 0.0
@@ -149,7 +149,9 @@ def _bounds(
         }
         widths = half_widths(end, error, count, jnp.ones_like(count, float), delta, **options)
         pairs = zip(leaves, widths, strict=True)
-        return structure.unflatten([jnp.clip(x + sign * width, 0, 1) for x, width in pairs])
+        return jax.tree.unflatten(
+            structure, [jnp.clip(x + sign * width, 0, 1) for x, width in pairs]
+        )
 
     return moved(ends.low, ends.low_error, -1), moved(ends.high, ends.high_error, 1)
 
