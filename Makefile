@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-all lint bench bench-backpack figures pretrained quantization wheel-test
+.PHONY: demo test test-all lint docs bench bench-backpack figures pretrained quantization wheel-test
 .PRECIOUS: $(VENV)/.%-installed
 
 demo: $(VENV)/.demo-installed
@@ -25,8 +25,13 @@ lint: $(VENV)/.test-installed
 bench: $(VENV)/.bench-installed
 	$(BIN)/python -m benchmarks
 
-figures: $(VENV)/.examples-installed
-	$(BIN)/python -m examples
+docs: $(VENV)/.docs-installed
+	$(BIN)/python -m sphinx --quiet --fresh-env --fail-on-warning docs build/docs
+	@echo 'Open build/docs/index.html.'
+
+figures: $(VENV)/.test-installed
+	FIGURES=docs/figures $(BIN)/python -m examples
+	$(BIN)/python -m tests.pages
 
 pretrained: $(VENV)/.pretrained-installed
 	$(BIN)/python -m examples.pretrained

@@ -1,5 +1,7 @@
 """Five uses of a matrix's diagonal, on real data, each beside an independent exact answer."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import lineax
@@ -45,16 +47,23 @@ def leverage_scores() -> float:
     return error(estimate, (np.linalg.qr(X)[0] ** 2).sum(1))
 
 
-def posterior_variances() -> float:
-    """A Gaussian process's variance at 500 digits, by conjugate gradients, against a solve."""
+def posterior_covariance() -> tuple[Callable[[jax.Array], jax.Array], np.ndarray]:
+    """A Gaussian process at 500 digits: products by conjugate gradients, and the exact diagonal."""
     pixels = load_digits().data[:500] / 16
     K = jnp.exp(-((pixels[:, None] - pixels[None]) ** 2).sum(-1) / 200)
 
     def covariance(v: jax.Array) -> jax.Array:
         return K @ (v - cg(lambda w: K @ w + w, K @ v, tol=1e-8)[0])
 
-    estimate = jd.diagonal(covariance, len(K), KEY, num_probes=100, method=jd.LowRank())
-    return error(estimate, np.diag(K - K @ np.linalg.solve(K + np.eye(len(K)), K)))
+    return covariance, np.diag(K - K @ np.linalg.solve(K + np.eye(len(K)), K))
+
+
+def posterior_variances() -> float:
+    """A Gaussian process's variance at 500 digits, by conjugate gradients, against a solve."""
+    covariance, exact = posterior_covariance()
+    return error(
+        jd.diagonal(covariance, len(exact), KEY, num_probes=100, method=jd.LowRank()), exact
+    )
 
 
 def jacobi_preconditioner() -> float:

@@ -68,7 +68,7 @@ def by_adam(steps: int) -> Curve:
 def compare(key: jax.Array, budget: int = 3000) -> Any:
     """A figure of each optimizer's least loss so far, above the least of them all."""
     curves = {
-        "jd.optim.lbfgs": by_lbfgs(jd.optim.lbfgs(key=key), budget // 10)[1],
+        "jd.optim.lbfgs": by_lbfgs(jd.optim.lbfgs(key=key), budget // 5)[1],
         "optax.lbfgs": by_lbfgs(optax.lbfgs(), budget)[1],
         "optax.adam": by_adam(budget),
     }
@@ -97,7 +97,7 @@ def main() -> None:
     key = jax.random.key(0)
     with jax.enable_x64():
         figures.save(compare(key), "posterior")
-        mode, _ = by_lbfgs(jd.optim.lbfgs(key=key), 300)
+        mode, _ = by_lbfgs(jd.optim.lbfgs(key=key), 600)
         masses = {
             "ones": jnp.ones_like(mode),
             "the diagonal": jd.hessian_diagonal(loss, mode).value,

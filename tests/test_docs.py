@@ -11,14 +11,14 @@ import jax.numpy as jnp
 import pytest
 
 import jaxdiag as jd
-from tests.helpers import slow
+from tests import pages
+from tests.helpers import ROOT, slow
 
-ROOT = pathlib.Path(__file__).parent.parent
-PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]
+NUMBER = r"-?\d[\d,]*\.?\d*(?:e[-+]?\d+)?"
 
 
-def blocks(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
+def name_of(page):
+    return str(page.relative_to(ROOT))
 
 
 def docstring_examples():
@@ -37,15 +37,31 @@ def test_docstring(text):
     assert doctest.DocTestRunner().run(test).failed == 0
 
 
-@pytest.mark.parametrize("page", [page.name for page in PAGES if blocks(page)])
+@pytest.mark.parametrize("page", [page for page in pages.PAGES if pages.cells(page)], ids=name_of)
 @slow
-def test_snippets(page, tmp_path, monkeypatch):
-    (page,) = [path for path in PAGES if path.name == page]
+def test_snippets_run_and_print_what_the_page_shows(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    exec(compile("\n".join(blocks(page)), page.name, "exec"), {"__name__": "__main__"})
+    for cell, printed, figure in pages.run(page):
+        assert figure is not None or cell["picture"] is None or "tutorials" not in page.parts
+        if cell["output"] is not None:
+            words, numbers = zip(*map(split, (printed, cell["output"])), strict=True)
+            assert words[0] == words[1]
+            assert numbers[0] == pytest.approx(numbers[1], rel=0.2, abs=1e-6)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def split(text):
+    numbers = [float(x.replace(",", "")) for x in re.findall(NUMBER, text)]
+    return re.sub(NUMBER, "#", text).split(), numbers
+
+
+def anchors(page):
+    titles = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles}
+
+
+@pytest.mark.parametrize("page", pages.PAGES, ids=name_of)
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text())
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        assert not anchor or anchor in anchors(target), anchor

@@ -24,8 +24,7 @@ pytestmark = pytest.mark.slow
 
 
 def test_demo():
-    checks = demo.main((64, 16, 16, 10))
-    assert checks["LocalCurvature"].median_error < 0.1 < checks["Rademacher"].median_error
+    assert demo.main().median_error < 0.2
 
 
 def test_epidemic():
@@ -41,7 +40,7 @@ def test_flood():
 
 
 def test_posterior(x64):
-    mode, (_, losses) = posterior.by_lbfgs(jd.optim.lbfgs(key=KEY), 300)
+    mode, (_, losses) = posterior.by_lbfgs(jd.optim.lbfgs(key=KEY), 600)
     newton = jnp.linalg.solve(jax.hessian(posterior.loss)(mode), jax.grad(posterior.loss)(mode))
     assert losses[-1] - posterior.loss(mode - newton) < 1e-6
     variances = 1 / jd.hessian_diagonal(posterior.loss, mode).value

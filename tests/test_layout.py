@@ -68,8 +68,13 @@ def test_only_rules_and_control_flow_know_primitives_by_name():
             assert not re.search(r"primitive\.name|op\.name (==|!=|in) ", path.read_text())
 
 
-@pytest.mark.parametrize("module", [jd, jd.bounds, jd.optim], ids=lambda module: module.__name__)
+@pytest.mark.parametrize(
+    "module", [jd, jd.bounds, jd.optim, jd.plot], ids=lambda module: module.__name__
+)
 def test_the_public_names_are_the_documented_ones(module):
-    assert {name for name in vars(module) if not name.startswith("_")} == set(module.__all__)
-    documented = set(re.findall(r"\w+", (ROOT / "docs" / "api.md").read_text()))
-    assert set(module.__all__) - documented == set()
+    if module is not jd.plot:
+        assert {name for name in vars(module) if not name.startswith("_")} == set(module.__all__)
+    reference = (ROOT / "docs" / "api.md").read_text()
+    sections = re.findall(rf"currentmodule:: {module.__name__}\n(.*?)```", reference, re.DOTALL)
+    documented = set(re.findall(r":: (\w+)", "".join(sections)))
+    assert documented == set(module.__all__) - {"bounds", "optim", "plot"}

@@ -50,7 +50,11 @@ def finish(*children):
         ("devices/sharded.py devices/mapped.py", "not slow"),
         pytest.param("devices/sharded.py", "slow", marks=slow),
         pytest.param("devices/mapped.py", "slow", marks=slow),
-        pytest.param("test_docs.py::test_snippets[scaling.md]", "", marks=slow),
+        pytest.param(
+            "test_docs.py::test_snippets_run_and_print_what_the_page_shows[docs/tasks/scaling.md]",
+            "",
+            marks=slow,
+        ),
     ],
 )
 def test_on_four_devices(tests, marks):

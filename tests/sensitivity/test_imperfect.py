@@ -56,7 +56,7 @@ def test_inputs_keep_the_order_in_which_they_are_written():
         return 3 * width + 2 * height + depth
 
     frame = pd.DataFrame({"width": [1, 2], "height": [3, 4]})
-    found = jd.dgsm_from_samples(model, {"z": frame, "depth": [1, 2]})
+    found = jd.dgsm_from_samples(model, {"z": frame, "depth": [1.0, 2.0]})
     assert found.value == {"z": {"width": 9, "height": 4}, "depth": 1}
     by_name = jd.dgsm_from_samples(lambda height, width, k: k * width, frame, args=(3,))
     assert by_name.to_dataframe()["value"].to_dict() == {"width": 9, "height": 0}

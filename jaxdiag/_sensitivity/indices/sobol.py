@@ -157,8 +157,10 @@ def _estimate(
     excess = with_sum(found.excess * variance) / whole.mean(0)
     lost = with_sum(units.rounding(model) * jnp.sqrt(variance)) / whole.mean(0) / points.count**0.5
     rounding = _ROUNDING * (jnp.finfo(variance.dtype).eps + lost)
+    # A few replicates' errors are not quite normal. This margin was set on the benchmark models.
+    widening = (1 + 1 / points.replicates) * skew_factor(excess)
     first, total = (
-        part.with_weighted_sum(weights).share_of(whole, skew_factor(excess), rounding)
+        part.with_weighted_sum(weights).share_of(whole, widening, rounding)
         for part in (found.first, found.total)
     )
     # A heavy tail that the points missed would be in f's variance, but hardly in any input's own.

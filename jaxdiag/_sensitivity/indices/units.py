@@ -54,7 +54,8 @@ class Units(NamedTuple):
         level = self.centre + jnp.asarray(
             model.offset.ravel() / model.scale.ravel(), self.unit.dtype
         )
-        return model.eps * (jnp.abs(level) / self.unit)
+        in_transit = jnp.finfo(self.unit.dtype).eps * jnp.abs(self.centre)
+        return jnp.maximum(model.eps * jnp.abs(level), in_transit) / self.unit
 
     def is_constant(self, model: AnyModel, variance: jax.Array) -> jax.Array:
         return variance <= (CONSTANT_WITHIN * self.rounding(model)) ** 2

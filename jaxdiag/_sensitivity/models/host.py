@@ -64,17 +64,7 @@ class HostModel:
         is_noisy: bool = False,
     ) -> "HostModel":
         """Calls `f` twice at a `typical` point, to learn its shapes and whether it is noisy."""
-        for attempt in range(_ATTEMPTS):
-            is_last = attempt == _ATTEMPTS - 1
-            point = _concrete(typical(attempt), space)
-            try:
-                first, second = _twice(f, space, *point)
-            except Exception:
-                if is_last or not tolerant:
-                    raise
-                continue
-            if first is not None or is_last:
-                break
+        first, second = _at_a_working_point(f, space, typical, tolerant)
         example, outputs = joined(first, np, discrete=True)
         repeated = example if second is None else joined(second, np, discrete=True)[0]
         is_noisy = is_noisy or _differ(example, repeated)
@@ -216,6 +206,26 @@ def _concrete(point: Point, space: Space) -> tuple[np.ndarray, Companions]:
         )
     companions = {i: np.asarray(x) for i, x in (point.companions or {}).items()}
     return np.concatenate([np.asarray(leaf, float).ravel() for leaf in point.x]), companions
+
+
+def _at_a_working_point(
+    f: Callable[[Any], Any], space: Space, typical: Callable[[int], Point], tolerant: bool
+) -> list[Any]:
+    """Two runs of `f` at the first point where it is finite, or else where it returns anything."""
+    found: list[Any] = [None, None]
+    for attempt in range(_ATTEMPTS):
+        point = _concrete(typical(attempt), space)
+        try:
+            runs = _twice(f, space, *point)
+        except Exception:
+            if not tolerant or (attempt == _ATTEMPTS - 1 and found[0] is None):
+                raise
+            continue
+        if runs[0] is not None:
+            found = runs
+            if np.isfinite(joined(runs[0], np, discrete=True)[0]).all():
+                break
+    return found
 
 
 def _twice(

@@ -2,6 +2,7 @@
 
 import dataclasses
 import decimal
+import functools
 import numbers
 from collections.abc import Callable
 from typing import Any
@@ -26,7 +27,8 @@ class GivenPoints:
 
     @classmethod
     def of(cls, samples: PyTree) -> "GivenPoints":
-        samples = _as_arrays(samples)
+        has_arrays = any(hasattr(x, "shape") for x in jax.tree.leaves(samples))
+        samples = _as_arrays(samples, has_arrays)
         if any(np.shape(x)[:1] == (0,) for x in jax.tree.leaves(samples)):
             raise ValueError("`samples` has no rows. Check any filter that was applied to it.")
         whole = Space.of(samples, "samples")
@@ -92,12 +94,16 @@ def _row(column: jax.Array, k: jax.Array) -> jax.Array:
     return column.at[k[None]].get(mode="promise_in_bounds", out_sharding=whole)[0]
 
 
-def _as_arrays(samples: PyTree) -> PyTree:
-    """With frames as dicts of their columns, and lists of numbers as arrays."""
+def _as_arrays(samples: PyTree, has_arrays: bool) -> PyTree:
+    """With frames as dicts of their columns, and lists of numbers as arrays.
+
+    Beside arrays, a list of integers is a setting, and stays as it is.
+    """
     if type(samples) is dict:
-        return {name: _as_arrays(column) for name, column in samples.items()}
+        return {name: _as_arrays(column, has_arrays) for name, column in samples.items()}
     if _is_listing(samples):
-        return np.asarray(samples, float)
+        is_setting = has_arrays and not any(isinstance(x, float) for x in jax.tree.leaves(samples))
+        return samples if is_setting else np.asarray(samples, float)
     if isinstance(samples, list) and len(samples) > 1:
         shapes = {getattr(x, "shape", None) for x in samples}
         if len(shapes) == 1 and len(shapes.pop() or ()) == 1:
@@ -107,7 +113,8 @@ def _as_arrays(samples: PyTree) -> PyTree:
             )
     if jax.tree_util.all_leaves([samples]):
         return _as_columns(samples)
-    return jax.tree.map(_as_arrays, samples, is_leaf=lambda x: x is not samples)
+    within = functools.partial(_as_arrays, has_arrays=has_arrays)
+    return jax.tree.map(within, samples, is_leaf=lambda x: x is not samples)
 
 
 def _is_listing(value: object) -> bool:

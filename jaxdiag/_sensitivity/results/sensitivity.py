@@ -182,6 +182,9 @@ class Sensitivity:
         sums = pool([result._tally for result in results], axis_name)
         known = [result._precision for result in results if result._precision is not None]
         precision = Precision.pooled(known, axis_name) if known else None
+        if precision is not None:  # The runs' means were rounded when they were stored.
+            stored = jnp.finfo(sums.means.output.dtype).eps
+            precision = precision._replace(eps=jnp.maximum(precision.eps, jnp.float32(stored)))
         return assemble(
             sums, precision, self._design, self._source, next(iter(names), None), self._outputs
         )
