@@ -97,6 +97,11 @@ def _others(x: jax.Array) -> jax.Array:
     return (x.sum(0, keepdims=True) - x) / (len(x) - 1)
 
 
+def lesser(a: jax.Array, b: jax.Array) -> jax.Array:
+    """Of two bounds, the one that is less on average over the replicates."""
+    return jnp.where(b.mean(0, keepdims=True) < a.mean(0, keepdims=True), b, a)
+
+
 def _squares(x: jax.Array) -> jax.Array:
     """For each replicate, a figure whose mean estimates x² with no bias, and has its error."""
     products = x * _others(x)
@@ -215,7 +220,7 @@ class Series:
             self.means.stein_square / self.means.kernel,
         )
         a, b = (jnp.where(jnp.isfinite(x).all(0, keepdims=True), x, jnp.inf) for x in bounds)
-        return jnp.where(a.mean(0, keepdims=True) < b.mean(0, keepdims=True), a, b)
+        return lesser(a, b)
 
     @functools.cached_property
     def mean(self) -> jax.Array:

@@ -21,7 +21,7 @@ from jaxdiag._sampling.progress import Progress
 from jaxdiag._sampling.schedule import Schedule
 from jaxdiag._sensitivity.indices import pairs as by_pairs
 from jaxdiag._sensitivity.indices.pairs import Chosen, Pairs, Terms
-from jaxdiag._sensitivity.indices.series import Series
+from jaxdiag._sensitivity.indices.series import Series, lesser
 from jaxdiag._sensitivity.indices.shares import Part, with_weighted_sum
 from jaxdiag._sensitivity.indices.units import PILOTS, Units, skew_factor
 from jaxdiag._sensitivity.models.runner import AnyModel, any_model, check_mode, run
@@ -144,6 +144,20 @@ def _estimate(
     else:
         found = _by_pairs(pairs.by_replicate(pairs.average()), pairs.evaluations())
         reason, num_gradients = "groups" if members else "no derivative", 0
+    findings = _shares(found, model, units, points)
+    failed = jnp.append(found.failed, found.failed.any()) & (not settings.drop_invalid)
+    shown = findings._replace(
+        first=findings.first.voided(failed), total=findings.total.voided(failed)
+    )
+    layout = Layout.of(laws, members, model)
+    costs = num_gradients, PILOTS + points.count * found.num_evaluations, found.num_invalid
+    notes = [f"{points.count:,} {'Sobol' if points.is_sobol else 'random'} points", reason]
+    result = SobolIndices.of(shown, layout, points.replicates, costs, *notes)
+    return result, layout.shaped(findings.total.value[:-1])
+
+
+def _shares(found: _Variances, model: AnyModel, units: Units, points: Sampling) -> Findings:
+    """The indices, with a last row for the sum of the outputs' variances."""
     variance = found.variance.mean(0)
     is_constant = units.is_constant(model, variance)
     scale = jnp.asarray(model.scale.ravel() / model.scale.max(), variance.dtype) * units.unit
@@ -166,21 +180,15 @@ def _estimate(
     # A heavy tail that the points missed would be in f's variance, but hardly in any input's own.
     unseen = first.value * norms.root(excess - _LIGHT_TAILS / points.count) / 2
     first = first._replace(low_error=norms.hypot(first.low_error, jnp.nan_to_num(unseen)))
-    failed = jnp.append(found.failed, found.failed.any()) & (not settings.drop_invalid)
     true_unit = units.unit * jnp.asarray(np.ravel(model.scale), variance.dtype)
-    findings = Findings(
-        first.voided(failed),
-        total.at_least(first, 1 / points.count).voided(failed),
+    return Findings(
+        first,
+        total.at_least(first, 1 / points.count),
         variance * true_unit * true_unit,
         (with_sum(found.noise).mean(0) / whole.mean(0))[:, 0],
         is_constant,
         found.by_pairs,
     )
-    layout = Layout.of(laws, members, model)
-    costs = num_gradients, PILOTS + points.count * found.num_evaluations, found.num_invalid
-    notes = [f"{points.count:,} {'Sobol' if points.is_sobol else 'random'} points", reason]
-    result = SobolIndices.of(findings, layout, points.replicates, costs, *notes)
-    return result, layout.shaped(total.value[:-1])
 
 
 def _by_pairs(found: Moments, evaluations: Any) -> _Variances:
@@ -210,9 +218,8 @@ def _by_gradients(series: Series, pairs: Pairs, may_jump: bool, tolerance: Scala
     is_short = series.tail > jnp.maximum(tolerance, 0.01) * plain[:, None]
     is_unfit = ~jnp.isfinite(own).all(0) | (counts & (series.jumps | is_short))
     # Every share of the variance lies in some total index. If the bounds leave a part, f jumps.
-    is_hidden = counts[:, 0] & (
-        series.upper.mean(0).sum(-1) < plain * (0.9 - 4 * series.excess**0.5)
-    )
+    surely = plain * (0.9 - 4 * series.excess**0.5)
+    is_hidden = counts[:, 0] & (series.upper.mean(0).sum(-1) < surely)
     unfit = is_unfit.any(0) | has_holes | (is_hidden.any() & ~series.jumps.any())
     fitted = series.fitted(jnp.broadcast_to(~unfit & (not may_jump), own.shape[1:]))
     variance = fitted.variance()
@@ -221,10 +228,7 @@ def _by_gradients(series: Series, pairs: Pairs, may_jump: bool, tolerance: Scala
     first = Part(own - below[None], own + allowance[None], below)
     certain = jnp.where(unfit[None, None], 0, first.low)
     upper = variance[..., None] - certain.sum(-1, keepdims=True) + certain
-    if not may_jump:
-        upper = jnp.where(
-            series.upper.mean(0, keepdims=True) < upper.mean(0, keepdims=True), series.upper, upper
-        )
+    upper = upper if may_jump else lesser(upper, series.upper)
     gap = jnp.maximum((upper - first.low).mean(0), 0)
     total = Part(first.low, upper, jnp.minimum(below + series.interaction, gap))
     is_open = unfit | (counts & ~(gap < tolerance * plain[:, None])).any(0)
