@@ -88,7 +88,7 @@ class CurvaturePropagation(Propagating):
 
     For `hessian_diagonal` only. By the chain rule H = Σ JᵦᵀMᵦJᵦ, where Jᵦ is the Jacobian of a
     block's inputs and Mᵦ its own curvature. So the estimate is unbiased for the true Hessian, and
-    on a network far less noisy than probing the parameters. A probe costs two backward budget.
+    on a network far less noisy than probing the parameters. A probe costs two backward passes.
     In a deep transformer much noise remains, and `LocalCurvature` is more accurate.
 
     The blocks are found in the traced loss, also inside `scan`, `remat`, `cond` and `jit`. A loss
