@@ -256,6 +256,7 @@ def lbfgs(
         num_probes: Probes for each estimate.
         linesearch: One of optax's, by default its zoom as in `optax.lbfgs`, or None.
 
+    >>> import optax
     >>> def loss(x):
     ...     return jnp.sum(jnp.cosh(jnp.array([1e-3, 1e3]) * x - 1))
     >>> optimizer, x = jd.optim.lbfgs(key=jax.random.key(0)), jnp.zeros(2)

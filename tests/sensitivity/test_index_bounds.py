@@ -88,7 +88,7 @@ def test_an_input_behind_a_threshold_is_flagged_and_ranks_first(sampling, strict
     lines = str(result).splitlines()
     assert lines[2].startswith("n ")
     assert lines[2].endswith("jump")
-    assert "total_indices" in str(result)
+    assert "sobol_indices" in str(result)
 
 
 @pytest.mark.parametrize(

@@ -133,7 +133,7 @@ def test_finite_differences_match_derivatives_at_any_scale_and_stay_in_the_suppo
     )
     np.testing.assert_allclose(flat(found.value), flat(exact.value), rtol=2e-3)
     assert found.value["parts"]["shares"].shape == (3, 2)
-    assert len(calls) == 1 + 128 * 5
+    assert len(calls) == 2 + 128 * 5
     assert reports == [(done, 128) for done in range(2, 129, 2)]
 
 

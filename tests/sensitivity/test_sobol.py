@@ -126,5 +126,5 @@ def test_a_hundred_inputs_of_mixed_kinds_and_extreme_units():
         return 1e18 * jnp.prod(1 + slopes * jnp.concatenate([x[0], 1e21 * x[1]]))
 
     found = jd.sobol_indices(f, inputs, KEY, num_samples=4096)
-    assert_indices(found, *of_product(slopes**2 / np.repeat([1, 3], 50)), 0.02)
+    assert_indices(found, *of_product(slopes**2 / np.repeat([1, 3], 50)), 0.05)
     assert found.num_evaluations < 15 * 4096

@@ -39,6 +39,7 @@ _COMPARED = 8  # The first terms are also found from f's values, which do see a 
 _FREQUENCIES = np.pi * np.arange(1, TERMS + 1)
 _TABLE = 2**20  # Entries of a batch's table of sines.
 _SCORES = np.linspace(-5.2, 5.2, 320)  # Nodes in the normal score, to integrate over one input.
+_LEVELS = scipy.special.ndtr(_SCORES)
 _JUMP_TEST, _LEAST_JUMP = 6, 0.005  # A ratio of mean squares, and a share of f's deviation.
 
 _contract = functools.partial(jnp.einsum, precision="highest")
@@ -116,7 +117,7 @@ class Series:
     points: Sampling
     schedule: Schedule
     means: _Means
-    deviation: jax.Array  # Each input's σ, or any scale where that is unknown.
+    at_nodes: jax.Array  # Each standardized input, at each of the `_SCORES`.
     has_linear_term: jax.Array
     poincare: jax.Array  # C/σ²
 
@@ -133,7 +134,11 @@ class Series:
         # In very small or large units, τ and C are out of range, though σ is not.
         info = jnp.finfo(dtype)
         is_known = (sigma**2 > info.tiny / info.eps**2) & (sigma**2 < info.max * info.eps)
-        spread = flat(laws.each(lambda law: law._quantile(0.75) - law._quantile(0.25)))
+        at_nodes = jax.vmap(lambda u: flat(laws.each(lambda law: law._quantile(u))))(
+            jnp.asarray(_LEVELS, dtype)
+        )
+        at_nodes -= at_nodes[len(_SCORES) // 2][None]
+        spread = at_nodes[np.searchsorted(_SCORES, 1)] - at_nodes[np.searchsorted(_SCORES, -1)]
         deviation = jnp.where(is_known, sigma, jnp.where(spread > 0, spread, 1))
         pairs = points.pairs(laws.space)
 
@@ -162,7 +167,8 @@ class Series:
             is_known, flat(laws.each(lambda law: law._poincare())) / deviation**2, jnp.nan
         )
         has_linear_term = (means.kernel > 0).all((0, 1)) & jnp.isfinite(means.kernel).all((0, 1))
-        return cls(laws, points, schedule, means, deviation, has_linear_term, poincare)
+        standardized = at_nodes / deviation[None]
+        return cls(laws, points, schedule, means, standardized, has_linear_term, poincare)
 
     @functools.cached_property
     def _beta(self) -> jax.Array:
@@ -175,14 +181,10 @@ class Series:
     @functools.cached_property
     def coefficients(self) -> jax.Array:
         """cₖ, with the linear term's own by quadrature. That cancels much of the noise."""
-        dtype = self.deviation.dtype
+        dtype = self.at_nodes.dtype
         weights = np.exp(-(_SCORES**2) / 2) / np.exp(-(_SCORES**2) / 2).sum()
-        levels = jnp.asarray(scipy.special.ndtr(_SCORES), dtype)
-        at_nodes = jax.vmap(lambda u: trees.flatten(self.laws.each(lambda law: law._quantile(u))))(
-            levels
-        )
-        s = (at_nodes - at_nodes[len(levels) // 2][None]).astype(dtype) / self.deviation[None]
-        of_input = _contract("n,ni,nk->ik", jnp.asarray(weights, dtype), s, _waves(jnp.cos, levels))
+        cosines = _waves(jnp.cos, jnp.asarray(_LEVELS, dtype))
+        of_input = _contract("n,ni,nk->ik", jnp.asarray(weights, dtype), self.at_nodes, cosines)
         of_input = jnp.where(self.has_linear_term[:, None], of_input, 0)
         return self._rest + self._beta[..., None] * of_input[None, None]
 
