@@ -205,7 +205,7 @@ def _refreshed(
         estimate = settings.estimate(objective, curvature.step_key(state.key, old.refreshes))
         loss = trees.widen(objective.function(objective.space.point()), state.gamma)
         found = scaling.sizes(estimate, gradient, loss)
-        diagonal = scaling.completed(found)
+        diagonal = scaling.following(old.diagonal, scaling.completed(found), old.refreshes == 0)
         gain = inner(gradient, [g / d for g, d in zip(gradient, diagonal, strict=True)])
         cautious = _positive_or(scaling.MAX_DECREASE * jnp.abs(loss) / gain.astype(loss.dtype), 1)
         wait = jnp.clip(state.count, _LEAST_WAIT, _LONGEST_WAIT)

@@ -12,6 +12,7 @@ from jaxdiag._vectors import trees
 from jaxdiag._vectors.trees import Vector
 
 MAX_DECREASE = 10  # Times the loss: the most that a step may be expected to gain.
+_MAX_FALL = 1e4  # From one estimate to the next. A line search can undo that much.
 _SECANT_SLACK = 4  # The secant's bound is for a convex quadratic.
 
 
@@ -44,6 +45,12 @@ def completed(found: Vector) -> Vector:
         jnp.where(x > 0, x, jnp.where(peak > 0, peak, overall.astype(x.dtype)))
         for x, peak in zip(found, peaks, strict=True)
     ]
+
+
+def following(old: Vector, new: Vector, is_first: jax.Array) -> Vector:
+    """`new`, where no entry has fallen so far that the next step would be lost."""
+    pairs = zip(old, new, strict=True)
+    return [jnp.where(is_first, b, jnp.maximum(b, a / _MAX_FALL)) for a, b in pairs]
 
 
 def raised_by_secant(diagonal: Vector, y: Vector, weight: jax.Array) -> Vector:

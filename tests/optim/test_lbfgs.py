@@ -86,7 +86,7 @@ def test_it_descends_on_any_curvature_and_at_worst_is_plain(x64):
     for factors in wrong:
         _, losses, state = run(jnp.ones(6) * np.asarray(factors))
         assert np.all(np.diff(losses, prepend=np.log(2)) < 1e-12), factors
-        assert losses[-1] == pytest.approx(plain[-1], abs=1e-7), factors
+        assert abs(losses[-1] - plain[-1]) < 1e-7, factors
         assert np.all(state[0].diagonal > 0)
     assert_close(run(jnp.full(6, np.nan))[1], plain, 1e-6)
 
@@ -101,7 +101,7 @@ def test_flat_or_concave_starts_in_float32(name):
         "linear": (lambda w: optax.huber_loss(w).sum(), jnp.array([50.0, -20.0]), 0),
     }[name]
     _, losses, _ = path(jd.optim.lbfgs(key=KEY), loss, start, 25)
-    assert losses[-1] == pytest.approx(least, abs=1e-5)
+    assert abs(losses[-1] - least) < 1e-5
 
 
 @slow

@@ -58,7 +58,7 @@ def function_diagonal(
         spectrum: `(low, high)`, which enclose A's eigenvalues. If None, Lanczos's method finds
             them, and the interval is not proven.
         num_probes: The most vectors to apply p(A) to. Each takes `degree` products with A.
-        degree: That of p, up to 2,048. By default it puts p's bias at a fifth of a typical
+        degree: That of p, up to 2,048. By default it puts p's bias at a tenth of a typical
             entry's standard error; for methods other than plain probing, at rounding.
 
     The other arguments are those of `diagonal`.

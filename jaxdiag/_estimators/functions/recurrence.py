@@ -21,7 +21,8 @@ from jaxdiag._vectors import trees
 from jaxdiag._vectors.trees import Index, Vector, VectorMap, scaled
 
 _GROWTH = 2  # Rounding at an end of the interval lengthens tₖ by less than this.
-_NEGLIGIBLE = 0.2  # Standard errors. A bias of this size adds 2% to the error.
+# In standard errors: a bound on the bias that needs no measuring, and a bias that adds 0.5%.
+_SMALL_BOUND, _SMALL_BIAS = 0.2, 0.1
 _MAX_WIDENING = 3  # Standard errors, by which the bound on the bias may widen the interval.
 
 
@@ -162,7 +163,7 @@ def degree_below_noise(
 
     def bound_is_large(loop: Loop) -> jax.Array:
         k, states = loop
-        return (k < series.full_degree) & (series.tails[k] > _NEGLIGIBLE * noise(states))
+        return (k < series.full_degree) & (series.tails[k] > _SMALL_BOUND * noise(states))
 
     states = [_start(apply, series.coefficients, probe) for probe in probes]
     start = varying_like((jnp.int32(0), states), states)
@@ -177,7 +178,7 @@ def degree_below_noise(
         )
         products = [(x * y.conj()).real for x, y in zip(a, b, strict=True)]
         at_most = (trees.total(products) + 2 * vector_norm(products)) / size
-        is_small = (at_most <= _NEGLIGIBLE**2) & (series.tails[k] <= _MAX_WIDENING * stderr)
+        is_small = (at_most <= _SMALL_BIAS**2) & (series.tails[k] <= _MAX_WIDENING * stderr)
         return (k < safe_degree) & ~is_small
 
     return jax.lax.while_loop(bias_is_large, step, start)[0]
