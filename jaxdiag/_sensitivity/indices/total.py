@@ -106,8 +106,10 @@ def _estimate(
     assert raw.flagged is not None
     invalid, mean = raw.flagged.sum(dtype=jnp.int32), Terms(*found.mean)
     variance = jnp.where(units.is_constant(model, mean.whole), jnp.nan, mean.whole)
-    ratio, stderr = _ratio(found, variance[:, None], points.count)
+    ratio, stderr = _ratio(found, variance[:, None])
     stderr = stderr * skew_factor(by_pairs.excess(raw))[:, None]
+    # An input that changed nothing may yet matter, in a region that no sample fell in.
+    stderr = jnp.where(ratio == 0, 1 / points.count, stderr)
     failed = jnp.zeros_like(ratio, bool) if drop_invalid else by_pairs.has_invalid(raw)[:, None]
     layout = Layout.of(laws, members, model)
     value, errors = (layout.shaped(jnp.where(failed, jnp.nan, x)) for x in (ratio, stderr))
@@ -123,13 +125,11 @@ def _estimate(
     return estimate, _Report(invalid, layout.shaped(ratio), mean.noise / variance)
 
 
-def _ratio(found: Moments, variance: jax.Array, num_samples: int) -> tuple[jax.Array, jax.Array]:
+def _ratio(found: Moments, variance: jax.Array) -> tuple[jax.Array, jax.Array]:
     """total/whole, whose error is that of total − ratio·whole, over whole."""
     error = Terms(*found.stderr())
     ratio = Terms(*found.mean).total / variance
     a, b, both = (x / variance for x in (error.total, error.whole[:, None], error.both))
     covariance = jnp.clip((both**2 - a**2 - b**2) / 2, -a * b, a * b)
     covariance = jnp.where(ratio > _RESOLVED * jnp.finfo(ratio.dtype).eps, covariance, 0)
-    stderr = norms.root(a**2 - 2 * ratio * covariance + (ratio * b) ** 2)
-    # An input that changed nothing may yet matter, in a region that no sample fell in.
-    return ratio, jnp.where(ratio == 0, 1 / num_samples, stderr)
+    return ratio, norms.root(a**2 - 2 * ratio * covariance + (ratio * b) ** 2)
