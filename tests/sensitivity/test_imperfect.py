@@ -40,6 +40,12 @@ def test_units_change_nothing(call, f):
 
 
 @slow
+def test_a_tail_at_one_point_does_not_set_the_scale():
+    found = totals("total_indices", lambda x: np.exp(-600 * float(x["a"] - 1) ** 2))
+    assert_close(found.value, [1, 0], 0.1)
+
+
+@slow
 def test_dgsm_sees_no_jump_in_small_units_and_keeps_a_large_offset():
     small = U | {"a": jd.Uniform(1e-21, 3e-21)}
     for f, inputs in [(lambda x: 3e-19 * linear(x), U), (lambda x: 5e20 * x["a"] + x["b"], small)]:

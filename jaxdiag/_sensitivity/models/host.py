@@ -49,6 +49,7 @@ class HostModel:
     max_batch: int
     is_noisy: bool
     tolerant: bool
+    scale: np.ndarray
     failures: list[BaseException] = dataclasses.field(default_factory=list)
     tolerated: list[Exception] = dataclasses.field(default_factory=list)  # The first of those.
 
@@ -76,7 +77,18 @@ class HostModel:
                 f"{step}."
             )
         max_batch = min(max(count // _UPDATES, 1), 256)
-        return cls(f, space, example.copy(), outputs, step, max_batch, is_noisy, tolerant)
+        model = cls(
+            f, space, example, outputs, step, max_batch, is_noisy, tolerant, np.ones(example.shape)
+        )
+        return model._rescaled(typical) if _is_extreme(model.offset).any() else model
+
+    def _rescaled(self, typical: Callable[[int], Point]) -> "HostModel":
+        """One extreme value may be a tail's, so the scale is the largest change among several."""
+        points = [_concrete(typical(attempt), self.space) for attempt in range(1, _ATTEMPTS)]
+        with jax.ensure_compile_time_eval():
+            changes = np.abs([self._evaluate(*point) for point in points])
+        size = np.where(np.isfinite(changes), changes, 0).max(0)
+        return dataclasses.replace(self, scale=np.where(_is_extreme(size), size, 1))
 
     @property
     def output_shape(self) -> tuple[int, ...]:
@@ -85,12 +97,6 @@ class HostModel:
     @functools.cached_property
     def offset(self) -> np.ndarray:
         return np.where(np.isfinite(self.example), self.example.astype(float), 0)
-
-    @functools.cached_property
-    def scale(self) -> np.ndarray:
-        """1, unless the values are near the ends of float32's range, or beyond them."""
-        size = np.abs(self.offset)
-        return np.where((size > 0) & ((size < 1e-20) | (size > 1e20)), size, 1)
 
     @property
     def _dtype(self) -> np.dtype:
@@ -196,6 +202,11 @@ class HostModel:
             with np.errstate(invalid="ignore"):
                 columns.append((self._evaluate(near, companions) - y) / (moved[i] - x[i]))
         return np.stack(columns, -1)
+
+
+def _is_extreme(x: np.ndarray) -> np.ndarray:
+    """Near the ends of float32's range, or beyond them."""
+    return (x != 0) & ((np.abs(x) < 1e-30) | (np.abs(x) > 1e30))
 
 
 def _concrete(point: Point, space: Space) -> tuple[np.ndarray, Companions]:
