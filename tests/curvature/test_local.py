@@ -112,7 +112,7 @@ class Encoder(nn.Module):
 
 @slow
 def test_a_stock_post_norm_encoder_is_nearer_than_gauss_newton():
-    model, tokens = Encoder(), normal(4, 6, 3)
+    model, tokens = Encoder(), jax.random.normal(KEY, (4, 6, 3))
     params = jax.jit(model.init)(KEY, tokens)
 
     def loss(params):
