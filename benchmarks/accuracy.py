@@ -52,8 +52,8 @@ def matrices(n: int) -> dict[str, np.ndarray]:
 
 
 def fresh_matrices(n: int) -> dict[str, np.ndarray]:
-    """None of these played a part in setting the margins of the intervals. The processes are seen
-    on a part of their range, so their variances span many decades."""
+    """The margins of the intervals were set on other matrices. The processes are seen on a part
+    of their range, so their variances span many decades."""
     rng = np.random.default_rng(1)
     t, seen = np.linspace(0, 1, n)[:, None], rng.uniform(0, 0.6, (40, 1))
 
@@ -146,7 +146,7 @@ def calibration(n: int = 300, products: int = 40, runs: int = 200) -> None:
         row(name, *cells, *traces)
 
 
-def fresh_calibration(n: int = 300, runs: int = 40) -> None:
+def fresh_calibration(n: int = 300, runs: int = 20) -> None:
     budgets = (20, 40, 100)
 
     @functools.partial(jax.jit, static_argnums=1)

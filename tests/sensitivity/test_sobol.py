@@ -127,4 +127,5 @@ def test_a_hundred_inputs_of_mixed_kinds_and_extreme_units():
 
     found = jd.sobol_indices(f, inputs, KEY, num_samples=4096)
     assert_indices(found, *of_product(slopes**2 / np.repeat([1, 3], 50)), 0.05)
-    assert found.num_evaluations < 15 * 4096
+    # In such small units the uniform inputs have no bound from `dgsm`, but most normal ones do.
+    assert found.num_evaluations < (50 + 15) * 4096
