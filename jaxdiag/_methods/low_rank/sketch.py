@@ -23,7 +23,7 @@ from jaxdiag._vectors.operator import Operator
 from jaxdiag._vectors.space import Space
 from jaxdiag._vectors.trees import Index, Vector
 
-_COPIES = 8  # At most how many arrays of n × num_probes numbers are alive at the peak.
+_COPIES = 8  # About how many arrays of n × num_probes numbers are alive at the peak.
 
 
 class Sketch(NamedTuple):

@@ -214,7 +214,6 @@ def _by_gradients(series: Series, pairs: Pairs, may_jump: bool, tolerance: Scala
     has_holes = ~jnp.isfinite(plain).all()
     counts = ~pairs.units.is_constant(pairs.model, plain)[:, None]
     own = series.first
-    allowance = series.tail + (series.unseen if may_jump else 0)
     is_short = series.tail > jnp.maximum(tolerance, 0.01) * plain[:, None]
     is_unfit = ~jnp.isfinite(own).all(0) | (counts & (series.jumps | is_short))
     # Every share of the variance lies in some total index. If the bounds leave a part, f jumps.
@@ -224,8 +223,8 @@ def _by_gradients(series: Series, pairs: Pairs, may_jump: bool, tolerance: Scala
     fitted = series.fitted(jnp.broadcast_to(~unfit & (not may_jump), own.shape[1:]))
     variance = fitted.variance()
 
-    below = series.unseen if may_jump else jnp.zeros_like(allowance)
-    first = Part(own - below[None], own + allowance[None], below)
+    below = series.unseen if may_jump else jnp.zeros_like(own[0])
+    first = Part(own - below[None], own + (series.tail + below)[None], below)
     certain = jnp.where(unfit[None, None], 0, first.low)
     upper = variance[..., None] - certain.sum(-1, keepdims=True) + certain
     upper = upper if may_jump else lesser(upper, series.upper)

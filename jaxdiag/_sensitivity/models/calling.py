@@ -18,7 +18,6 @@ def of_one_point(
 
     An f that needs one argument for each input is given them so.
     """
-    checks.function("f", f)
     checks.arguments(args)
     needed = _required_parameters(f)
     wanted = needed[: max(len(needed) - len(args), 0)]
