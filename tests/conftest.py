@@ -3,11 +3,27 @@ import tests.quick_compiles  # noqa: F401
 # isort: split
 import jax
 import matplotlib
+import numpy as np
 import pytest
 
 from jaxdiag._runtime import compiled
+from tests.helpers import RNG
 
 matplotlib.use("Agg")
+
+
+def _restart_data(seed):
+    RNG.bit_generator.state = np.random.default_rng(seed).bit_generator.state
+
+
+def pytest_collectstart():
+    _restart_data(0)
+
+
+@pytest.fixture(autouse=True)
+def _same_data_in_any_order():
+    """Workers take tests in an order that changes from run to run."""
+    _restart_data(1)
 
 
 @pytest.fixture

@@ -9,6 +9,7 @@ from jax.flatten_util import ravel_pytree
 
 ROOT = pathlib.Path(__file__).parent.parent
 KEY = jax.random.key(0)
+RNG = np.random.default_rng(0)  # conftest.py restarts it for each module and each test.
 M = np.array([[2.0, 1.0, 0.0], [1.0, 3.0, 1.0], [0.0, 1.0, 4.0]], np.float32)
 
 

@@ -2,7 +2,6 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import pytest
 from jax import lax
 
@@ -16,9 +15,8 @@ from jaxdiag._backprop.weights import Weights, overlap
 from jaxdiag._dataflow import independence
 from jaxdiag._dataflow.activity import active_values
 from jaxdiag._dataflow.graph import Graph
-from tests.helpers import assert_close, sweep
+from tests.helpers import RNG, assert_close, sweep
 
-RNG = np.random.default_rng(0)
 W, X = (jnp.asarray(RNG.normal(size=shape), "float32") for shape in [(4, 4), (3, 2, 4)])
 ROWS, MICROBATCHES = Summation.BY_ROWS, Summation.BY_MICROBATCHES
 

@@ -1,20 +1,24 @@
 """Tiny losses that cover what a network can be made of. Their dense Hessians are cheap."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 
-RNG = np.random.default_rng(0)
+from tests.helpers import RNG
 
 
-def normal(*shape):
-    return jnp.asarray(RNG.normal(size=shape) * 0.7, jnp.float32)
+def normal(*shape, rng=RNG):
+    return jnp.asarray(rng.normal(size=shape) * 0.7, jnp.float32)
 
 
-X, LABELS = normal(4, 3), jnp.array([0, 2, 1, 2])
-TOKENS = normal(4, 2, 3)
-P = {"u": normal(3, 3), "v": normal(3, 3), "b": normal(3), "stack": normal(2, 3, 3)}
+# Only the first module to import this one runs it, so these leave `RNG` alone.
+_fixed = functools.partial(normal, rng=np.random.default_rng(0))
+X, LABELS = _fixed(4, 3), jnp.array([0, 2, 1, 2])
+TOKENS = _fixed(4, 2, 3)
+P = {"u": _fixed(3, 3), "v": _fixed(3, 3), "b": _fixed(3), "stack": _fixed(2, 3, 3)}
 
 
 def head(logits):

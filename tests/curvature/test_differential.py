@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 
 import jaxdiag as jd
-from tests.helpers import KEY, assert_close, assert_within_errors, slow, sweep
+from tests.helpers import KEY, RNG, assert_close, assert_within_errors, slow, sweep
 
-RNG = np.random.default_rng(0)
 W = RNG.normal(size=(4, 4)).astype("f4") / 2
 X = jnp.asarray(RNG.normal(size=4), "float32")
 

@@ -7,9 +7,8 @@ from jax.flatten_util import ravel_pytree
 
 import jaxdiag as jd
 from tests.curvature.references import dense
-from tests.helpers import KEY, assert_close, assert_within_errors, flat, slow, sweep
+from tests.helpers import KEY, RNG, assert_close, assert_within_errors, flat, slow, sweep
 
-RNG = np.random.default_rng(0)
 PARAMS = {"w": RNG.normal(size=(3, 4)).astype("f4"), "v": RNG.normal(size=(4, 3)).astype("f4")}
 BATCH = jnp.asarray(RNG.normal(size=(6, 3)), "float32"), jnp.arange(6) % 3
 cross_entropy = optax.softmax_cross_entropy_with_integer_labels

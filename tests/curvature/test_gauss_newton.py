@@ -10,6 +10,7 @@ from tests.curvature.networks import TOKENS, attend, scanned
 from tests.curvature.references import dense, exact
 from tests.helpers import (
     KEY,
+    RNG,
     assert_close,
     assert_mean,
     assert_within_errors,
@@ -22,7 +23,6 @@ from tests.helpers import (
 )
 
 SOFTMAX = "softmax_cross_entropy"
-RNG = np.random.default_rng(0)
 cross_entropy = optax.softmax_cross_entropy_with_integer_labels
 
 

@@ -10,11 +10,10 @@ from numpyro import distributions as dist
 from numpyro.infer.util import potential_energy
 
 import jaxdiag as jd
-from tests.helpers import KEY, assert_within_errors, dense_hessian, flat, sweep
+from tests.helpers import KEY, RNG, assert_within_errors, dense_hessian, flat, sweep
 
 pytestmark = pytest.mark.filterwarnings("error:.*falls back")
 
-RNG = np.random.default_rng(0)
 X = RNG.normal(size=(200, 5)).astype("f4")
 PARAMS = {"w": 0.3 * RNG.normal(size=5).astype("f4"), "b": np.float32(1), "s": np.float32(0.7)}
 COUNTS = RNG.negative_binomial(2, 2 / (2 + np.exp(X @ PARAMS["w"] + 1)))

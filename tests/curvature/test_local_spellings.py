@@ -8,11 +8,18 @@ from jax import lax
 
 import jaxdiag as jd
 from tests.curvature.networks import straight_through
-from tests.helpers import KEY, assert_close, assert_within_errors, dense_hessian, flat, slow, sweep
+from tests.helpers import (
+    KEY,
+    RNG,
+    assert_close,
+    assert_within_errors,
+    dense_hessian,
+    flat,
+    slow,
+    sweep,
+)
 
 pytestmark = pytest.mark.filterwarnings("error:.*falls back")
-
-RNG = np.random.default_rng(1)
 
 
 def normal(*shape):

@@ -11,10 +11,9 @@ import pytest
 
 import jaxdiag as jd
 from tests.curvature.references import dense, exact
-from tests.helpers import KEY, assert_close, assert_within_errors, slow, sweep, temporary_bytes
+from tests.helpers import KEY, RNG, assert_close, assert_within_errors, slow, sweep, temporary_bytes
 
 SOFTMAX, SIGMOID = "softmax_cross_entropy", "sigmoid_binary_cross_entropy"
-RNG = np.random.default_rng(0)
 cross_entropy = optax.softmax_cross_entropy_with_integer_labels
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")

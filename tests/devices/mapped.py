@@ -10,9 +10,8 @@ import pytest
 from jax import P
 
 import jaxdiag as jd
-from tests.helpers import KEY, M, assert_close, dense_hessian, flat, matvec_of, slow, sweep
+from tests.helpers import KEY, RNG, M, assert_close, dense_hessian, flat, matvec_of, slow, sweep
 
-RNG = np.random.default_rng(0)
 PARAMS = {"u": RNG.normal(size=(3, 4)).astype("f4"), "v": RNG.normal(size=(4, 2)).astype("f4")}
 BATCH = RNG.normal(size=(8, 3)).astype("f4"), RNG.normal(size=(8, 2)).astype("f4")
 INPUTS = {"a": jd.Uniform(0.0, 1.0), "b": jd.Normal(jnp.zeros(2), 2.0)}

@@ -10,9 +10,8 @@ from jax.sharding import AxisType
 
 import jaxdiag as jd
 from examples.fitting import stepper
-from tests.helpers import KEY, assert_close, slow, sweep
+from tests.helpers import KEY, RNG, assert_close, slow, sweep
 
-RNG = np.random.default_rng(0)
 MOVES_DATA = ("all-gather", "all-to-all", "collective-permute")
 
 

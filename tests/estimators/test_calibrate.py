@@ -8,9 +8,8 @@ import pytest
 
 import jaxdiag as jd
 from jaxdiag._vectors.places import Places
-from tests.helpers import KEY, assert_close, flat, keys, slow
+from tests.helpers import KEY, RNG, assert_close, flat, keys, slow
 
-RNG = np.random.default_rng(0)
 TRUTH = {"small": RNG.lognormal(size=8).astype("f4"), "large": RNG.normal(size=200).astype("f4")}
 # A biased estimate with no noise: that of another diagonal matrix.
 OTHER = {name: x + RNG.standard_t(3, x.shape).astype("f4") / 3 for name, x in TRUTH.items()}

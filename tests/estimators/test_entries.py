@@ -8,6 +8,7 @@ from jax.flatten_util import ravel_pytree
 import jaxdiag as jd
 from tests.helpers import (
     KEY,
+    RNG,
     Counted,
     assert_close,
     assert_mean,
@@ -18,7 +19,6 @@ from tests.helpers import (
     sweep,
 )
 
-RNG = np.random.default_rng(0)
 A = np.float32(RNG.normal(size=(12, 12)))
 ROWS, COLUMNS = np.array([0, 3, 3, 11, 5]), np.array([1, 3, 7, 0, 7])
 

@@ -10,6 +10,7 @@ import scipy.sparse
 import jaxdiag as jd
 from tests.helpers import (
     KEY,
+    RNG,
     Counted,
     assert_close,
     assert_mean,
@@ -23,7 +24,6 @@ from tests.helpers import (
     temporary_bytes,
 )
 
-RNG = np.random.default_rng(0)
 SIZE = 40
 
 

@@ -11,10 +11,9 @@ import pytest
 
 import jaxdiag as jd
 from tests.curvature.references import dense
-from tests.helpers import KEY, assert_close, compilations, flat, flat_rows, keys, slow
+from tests.helpers import KEY, RNG, assert_close, compilations, flat, flat_rows, keys, slow
 
 SOFTMAX = "softmax_cross_entropy"
-RNG = np.random.default_rng(0)
 PARAMS = {"w": RNG.normal(size=(3, 4)).astype("f4"), "v": RNG.normal(size=(4, 3)).astype("f4")}
 DATA = RNG.normal(size=(45, 3)).astype("f4"), np.arange(45) % 3
 cross_entropy = optax.softmax_cross_entropy_with_integer_labels

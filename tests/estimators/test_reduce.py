@@ -8,9 +8,8 @@ import pytest
 
 import jaxdiag as jd
 from tests.curvature.references import dense
-from tests.helpers import KEY, assert_close, dense_hessian, flat_rows, keys, matvec_of, sweep
+from tests.helpers import KEY, RNG, assert_close, dense_hessian, flat_rows, keys, matvec_of, sweep
 
-RNG = np.random.default_rng(0)
 A = np.float32(np.eye(40) + 0.2 + RNG.normal(size=(40, 40)) / 20)
 A = (A + A.T) / 2
 FACTORS = np.float32(RNG.uniform(size=40))

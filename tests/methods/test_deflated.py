@@ -8,6 +8,7 @@ import pytest
 import jaxdiag as jd
 from tests.helpers import (
     KEY,
+    RNG,
     Counted,
     assert_close,
     assert_rate_at_most,
@@ -16,8 +17,6 @@ from tests.helpers import (
     matvec_of,
     slow,
 )
-
-RNG = np.random.default_rng(0)
 
 
 def spectrum(eigenvalues):

@@ -8,6 +8,7 @@ from jaxdiag._methods.low_rank import nystrom, stack
 from jaxdiag._methods.low_rank.stack import Stack
 from tests.helpers import (
     KEY,
+    RNG,
     assert_close,
     assert_mean,
     keys,
@@ -16,7 +17,6 @@ from tests.helpers import (
     sweep,
 )
 
-RNG = np.random.default_rng(0)
 both = pytest.mark.parametrize("method", [jd.XDiag(), jd.LowRank()], ids=["XDiag", "LowRank"])
 
 

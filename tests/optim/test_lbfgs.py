@@ -11,9 +11,8 @@ import scipy.optimize
 import jaxdiag as jd
 from benchmarks import fits
 from examples.fitting import stepper
-from tests.helpers import KEY, assert_close, flat, slow, sweep
+from tests.helpers import KEY, RNG, assert_close, flat, slow, sweep
 
-RNG = np.random.default_rng(0)
 X, Y = RNG.normal(size=(40, 6)), RNG.integers(2, size=40)
 
 

@@ -10,9 +10,8 @@ from jax.experimental import sparse
 
 import jaxdiag as jd
 from jaxdiag._sampling import threefry
-from tests.helpers import KEY, M, sweep
+from tests.helpers import KEY, RNG, M, sweep
 
-RNG = np.random.default_rng(0)
 SHAPES = {"table": (7, 8), "kernel": (8, 8, 2), "u": (8, 8), "wide": (8, 2048), "v": (2048, 3)}
 PARAMS = {name: RNG.normal(size=shape).astype("f4") for name, shape in SHAPES.items()}
 BATCH = RNG.integers(7, size=(6, 5)), np.arange(6) % 3

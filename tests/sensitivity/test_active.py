@@ -4,9 +4,7 @@ import numpy as np
 import pytest
 
 import jaxdiag as jd
-from tests.helpers import KEY, assert_close, flat, keys, slow, sweep, temporary_bytes
-
-RNG = np.random.default_rng(0)
+from tests.helpers import KEY, RNG, assert_close, flat, keys, slow, sweep, temporary_bytes
 
 
 def quadratic(size, eigenvalues):
