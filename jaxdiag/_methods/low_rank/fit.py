@@ -13,7 +13,7 @@ from jaxdiag._vectors.linalg import dot
 
 _MAX_ROUNDS = 40
 _WORTHWHILE = 0.8  # A fit must cut the variance to this share, which chance alone seldom does.
-_LEAST_SHARE = 0.5  # Steps are lengthened by no more than one over this.
+_LEAST_SHARE = 0.5  # Of the usual one. Steps are lengthened by one over the share.
 # These two are margins, set so that intervals cover on the benchmark matrices.
 _FEEDBACK = 2  # `overfit` sees one round, but the rounds feed on each other.
 _ROUNDING = 4
@@ -68,7 +68,9 @@ def best_fit(signs: Stack, y: Stack) -> Fit:
 
         def lengthened() -> Stack:
             _, (shares,) = by_blocks(lambda s: (None, [trial.low_rank.unexplained(s)]), signs)
-            return step * shares.each(_lengthening)
+            # The probes span m of the n directions, so the usual share is 1 − m/n.
+            least = _LEAST_SHARE * max(y.width - len(y), 1) / y.width
+            return step * shares.each(lambda x: (1 / jnp.maximum(x.real, least)).astype(x.dtype))
 
         # Longer steps converge in fewer rounds, but in the first they would only add noise.
         lengthens = go_on & (search.rounds_left < _MAX_ROUNDS)
@@ -85,10 +87,6 @@ def best_fit(signs: Stack, y: Stack) -> Fit:
     rounds = jnp.int32(_MAX_ROUNDS if len(y) > 1 else 0)
     start = _Search(rounds, none, jnp.full_like(plain, jnp.inf), plain, Fit(none, Nystrom.zero(y)))
     return jax.lax.while_loop(lambda s: s.rounds_left > 0, improve, varying_like(start, y)).best
-
-
-def _lengthening(share: jax.Array) -> jax.Array:
-    return (1 / jnp.maximum(share.real, _LEAST_SHARE)).astype(share.dtype)
 
 
 def overfit(fit: Fit, signs: Stack, y: Stack) -> list[Stack]:

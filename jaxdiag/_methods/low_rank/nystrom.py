@@ -64,7 +64,7 @@ class Nystrom(NamedTuple):
     def unexplained(self, signs: Stack) -> Stack:
         """The share of a change in Aₖₖ that the mean of ωᵢ∘(A − Mᵢ)ωᵢ shows, for each k.
 
-        It is about 1. By chance, the other probes' signs predict some of probe i's, and Mᵢ then
+        It is below 1: by chance, the other probes' signs predict some of probe i's, and Mᵢ then
         takes the change for its own.
         """
         return (signs * signs.mixed(dot(self.residuals, self.basis.T))).mean()
