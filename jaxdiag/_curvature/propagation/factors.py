@@ -95,7 +95,9 @@ def by_rows(
     (like,) = product.like
     total = functools.partial(norms.sum_over, axes=axes)
     vectors = pilots(like, 3, floor_axes).at[0].set(1)
-    (images,) = jax.lax.stop_gradient(jax.vmap(product.apply)([_like_each(vectors, like)]))
+    # One at a time, since a row of logits can be the largest array in the program.
+    images = [product.apply([_like_each(vector[None], like)[0]])[0] for vector in vectors]
+    images = jax.lax.stop_gradient(images)
     (diagonal,) = jax.lax.stop_gradient(product.without_sums())
     low_rank = [images[k] - diagonal * vectors[k] for k in (1, 2)]
     d = jnp.abs(diagonal) + (jnp.abs(low_rank[0]) + jnp.abs(low_rank[1])) / 4
