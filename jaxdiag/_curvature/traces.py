@@ -1,6 +1,7 @@
 """The traces of many matrices at once: one for each output of a function."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, Protocol
 
@@ -36,6 +37,10 @@ Part = Callable[[Vector], jax.Array]
 class Forms(Protocol):
     def __call__(self, directions: Vector, *, summed: bool) -> Vector:
         """zᵀMz for each direction z along axis 0, or their sum."""
+
+
+def _one_form(forms: Forms, direction: Vector) -> Vector:
+    return forms([x[None] for x in direction], summed=True)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -93,43 +98,59 @@ class Traces:
 
     def by_forms(self, forms: Forms, result: Space, label: str) -> Estimate:
         """From zᵀMz, which has one matrix M for each entry of `result`."""
-        method, space, schedule = self.method, self.space, self.request.schedule
-        is_exact = not isinstance(method, Probing)
-        if is_exact:
-            Exact()._check(space.size, self.request)
-        count = space.size if is_exact else self.request.budget(method)
+        if isinstance(self.method, Probing):
+            count = self.request.budget(self.method)
+            found = self._mean_over_probes(forms, self.method, count)
+        else:
+            count = self.space.size
+            Exact()._check(count, self.request)
+            found = self._sum_over_unit_vectors(forms)
+        reduction = Reduction(functools.partial(_one_form, forms), result, label)
+        request = dataclasses.replace(self.request, reduction=reduction)
+        return self.method._result(found, self.space, request, count)
 
-        def draw(index: jax.Array) -> Vector:
-            if isinstance(method, Probing):
-                return method._draw(self.request.key, index, space)
-            return space.unit_vector(index)
-
+    def _mean_over_probes(self, forms: Forms, method: Probing, count: int) -> Moments:
         def samples(leaves: Vector) -> Samples:
-            wide = [trees.widen(y) for y in leaves]
-            ones = [jnp.float32(1)] * len(wide)
-            return method._samples(ones, wide) if isinstance(method, Probing) else Samples(wide)
+            return method._samples([jnp.float32(1)] * len(leaves), [trees.widen(y) for y in leaves])
 
-        def summarize(indices: jax.Array) -> Moments:
+        def summarize(probes: Vector, size: int) -> Moments:
             # The mean needs only the sum. Under `jit`, an unused error then costs nothing.
-            directions = materialize(lambda: over_batch(draw, indices, len(indices)))
-            mean = [y / len(indices) for y in samples(forms(directions, summed=True)).y]
-            if is_exact:
-                spread = [jnp.zeros_like(y.real) for y in mean]
-                return Moments(jnp.int32(len(indices)), mean, spread, None)
-            return moments.summarize(samples(forms(directions, summed=False)))._replace(mean=mean)
+            mean = [y / size for y in samples(forms(probes, summed=True)).y]
+            return moments.summarize(samples(forms(probes, summed=False)))._replace(mean=mean)
 
-        def one(z: Vector) -> Vector:
-            return forms([x[None] for x in z], summed=True)
-
-        share = schedule.share(count)
-        size = schedule.batch_size or default_batch_size(
-            traced(one, draw(schedule.first_index())).program, share, MAX_BATCH
+        return self._average(
+            forms, lambda index: method._draw(self.request.key, index, self.space), summarize, count
         )
-        found = Average.of_batches(summarize, count, size, schedule).run()
-        if is_exact:
-            found = moments.summarize(Samples([count * y[None] for y in found.mean]))
-        request = dataclasses.replace(self.request, reduction=Reduction(one, result, label))
-        return method._result(found, space, request, count)
+
+    def _sum_over_unit_vectors(self, forms: Forms) -> Moments:
+        def summarize(units: Vector, size: int) -> Moments:
+            mean = [trees.widen(y) / size for y in forms(units, summed=True)]
+            return Moments(jnp.int32(size), mean, [jnp.zeros_like(y.real) for y in mean], None)
+
+        count = self.space.size
+        found = self._average(forms, self.space.unit_vector, summarize, count)
+        return moments.summarize(Samples([count * y[None] for y in found.mean]))
+
+    def _average(
+        self,
+        forms: Forms,
+        draw: Callable[[jax.Array], Vector],
+        summarize: Callable[[Vector, int], Moments],
+        count: int,
+    ) -> Moments:
+        """Over `count` directions. `summarize` takes a batch of them, and its size."""
+        schedule = self.request.schedule
+
+        def of_batch(indices: jax.Array) -> Moments:
+            size = len(indices)
+            return summarize(materialize(lambda: over_batch(draw, indices, size)), size)
+
+        size = schedule.batch_size or default_batch_size(
+            traced(functools.partial(_one_form, forms), draw(schedule.first_index())).program,
+            schedule.share(count),
+            MAX_BATCH,
+        )
+        return Average.of_batches(of_batch, count, size, schedule).run()
 
     def by_entries(
         self, trace_of: Callable[[Part, Request], Estimate], result: Space, label: str
