@@ -13,8 +13,9 @@ from jaxdiag._serialization import serializable
 from jaxdiag._statistics import checkpoints, moments, summary
 from jaxdiag._statistics.intervals import PROVEN, Law, around, half_widths, warn_if_simultaneous
 from jaxdiag._statistics.moments import Moments
+from jaxdiag._statistics.table import is_printable
 from jaxdiag._vectors.space import Space
-from jaxdiag._vectors.trees import Index, PyTree, Scalar, Vector, is_concrete, scaled
+from jaxdiag._vectors.trees import Index, PyTree, Scalar, Vector, scaled
 
 
 def static() -> Any:
@@ -121,7 +122,7 @@ class Estimate:
 
     def __repr__(self) -> str:
         readable = all(getattr(x, "is_fully_addressable", True) for x in jax.tree.leaves(self))
-        if not (readable and is_concrete(self) and getattr(self._count, "shape", None) == ()):
+        if not (readable and is_printable(self, self._count)):
             shapes = jax.tree.map(lambda x: getattr(x, "shape", x), self.value)
             return f"Estimate(by {self._source}, with values of shape {shapes})"
         return summary.render(

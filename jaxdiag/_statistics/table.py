@@ -3,6 +3,21 @@
 import textwrap
 from collections.abc import Sequence
 
+from jaxdiag._vectors.trees import PyTree, is_concrete
+
+
+def is_printable(result: PyTree, count: object) -> bool:
+    """False for a traced result, one that holds placeholders, and a batch, in which its scalar
+    field `count` has an axis."""
+    return is_concrete(result) and getattr(count, "shape", None) == ()
+
+
+def check_printable(result: PyTree, count: object) -> None:
+    if not is_printable(result, count):
+        raise ValueError(
+            "Only one concrete result can be shown. Index a batch with `jax.tree.map`."
+        )
+
 
 def table(rows: Sequence[Sequence[str]], sides: str) -> list[str]:
     """A table's lines. Its first row is the heading, and `sides` has "<" or ">" for each column."""

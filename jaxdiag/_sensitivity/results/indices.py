@@ -18,10 +18,11 @@ from jaxdiag._serialization import serializable
 from jaxdiag._statistics import norms
 from jaxdiag._statistics.estimate import Estimate, hidden, static
 from jaxdiag._statistics.intervals import half_widths, warn_if_simultaneous
+from jaxdiag._statistics.table import check_printable, is_printable
 from jaxdiag._vectors import trees
 from jaxdiag._vectors.names import Names
 from jaxdiag._vectors.order import leaf_order
-from jaxdiag._vectors.trees import PyTree, Scalar, Vector, is_concrete
+from jaxdiag._vectors.trees import PyTree, Scalar, Vector
 
 if TYPE_CHECKING:
     import pandas
@@ -256,19 +257,12 @@ class SobolIndices:
         return index_table.to_dataframe(self._sheet(checks.chance_of_a_miss(delta)))
 
     def __repr__(self) -> str:
-        if self._is_printable:
+        if is_printable(self, self.num_gradients):
             return self.table()
         return f"SobolIndices(first_order={self.first_order!r}, total={self.total!r}, …)"
 
-    @property
-    def _is_printable(self) -> bool:
-        return is_concrete(self) and getattr(self.num_gradients, "shape", None) == ()
-
     def _sheet(self, delta: float = 0.05) -> IndexSheet:
-        if not self._is_printable:
-            raise ValueError(
-                "Only one concrete result can be shown. Index a batch with `jax.tree.map`."
-            )
+        check_printable(self, self.num_gradients)
         found, layout = jax.device_get(self._findings), self._layout
         count = jnp.int32(self._replicates)
         first, total = (

@@ -18,7 +18,8 @@ from jaxdiag._sensitivity.results.table import Sheet
 from jaxdiag._serialization import serializable
 from jaxdiag._statistics.estimate import hidden, static
 from jaxdiag._statistics.intervals import around, half_widths, warn_if_simultaneous
-from jaxdiag._vectors.trees import PyTree, Scalar, is_concrete
+from jaxdiag._statistics.table import check_printable, is_printable
+from jaxdiag._vectors.trees import PyTree, Scalar
 
 if TYPE_CHECKING:
     import pandas
@@ -150,20 +151,12 @@ class Sensitivity:
         return _Format1(**{name: getattr(self, name) for name in (*_FORMAT_1, "_source")})
 
     def __repr__(self) -> str:
-        if self._is_printable:
+        if is_printable(self, self.num_samples):
             return self.table()
         return f"Sensitivity(value={self.value!r}, stderr={self.stderr!r}, …)"
 
-    @property
-    def _is_printable(self) -> bool:
-        """False for a batch of results, a traced one, and one that holds placeholders."""
-        return is_concrete(self) and getattr(self.num_samples, "shape", None) == ()
-
     def _sheet(self, delta: float = 0.05) -> Sheet:
-        if not self._is_printable:
-            raise ValueError(
-                "Only one concrete result can be shown. Index a batch with `jax.tree.map`."
-            )
+        check_printable(self, self.num_samples)
         return Sheet.of(self._bounds, self._design.members, self._names, self._outputs, delta)
 
     @property
