@@ -42,6 +42,29 @@ def test_ishigami_spends_evaluations_on_the_inputs_that_interact(strict):
 
 
 @slow
+def test_totals_are_fenced_in_where_one_pair_interacts_and_not_where_two_do():
+    def f(x, second_pair):
+        return jnp.sin(jnp.pi * x[0]) * x[1] ** 3 * 3 + x[2] + second_pair * x[2] * x[3]
+
+    def run(key, second_pair):
+        inputs = jd.Uniform(-np.ones(4), 1)
+        total = jd.sobol_indices(f, inputs, key, num_samples=1024, args=(second_pair,)).total
+        return total.value, *total.interval()
+
+    runs = jax.jit(lambda size: jax.lax.map(lambda key: run(key, size), keys(100)))
+    errors = {}
+    for size in (0.0, 2.0):
+        pair, own, other = 9 / 14, 1 / 3, size**2 / 9
+        exact = np.array([pair, pair, own + other, other]) / (pair + own + other)
+        value, low, high = runs(size)
+        for misses in ((exact < low) | (exact > high)).T:
+            assert_rate_at_most(misses, 0.05)
+        errors[size] = np.sqrt(np.mean((value - exact) ** 2, 0))
+    # The pair's totals are then 1 − S₂, as T₂ is S₂. Pick-and-freeze leaves several times as much.
+    assert errors[0.0][:2].max() < 1.5 * errors[0.0][2]
+
+
+@slow
 @pytest.mark.parametrize("sampling", ["sobol", "random"])
 def test_intervals_cover_on_a_skewed_output(sampling):
     sigmas = np.array([1, 0.7, 0.3])

@@ -5,6 +5,7 @@ Gradients give each first-order index Sᵢ, and fence the total one in:
     Sᵢ  ≤  Tᵢ  ≤  min(the bound of `dgsm`, 1 − Σⱼ≠ᵢ Sⱼ)
 
 Pick-and-freeze then runs for the inputs whose fence is too wide, or whose gradients do not serve.
+What it finds for the others can narrow an input's fence again: see `interactions`.
 """
 
 from collections.abc import Callable
@@ -20,6 +21,7 @@ from jaxdiag._runtime.sharding import AxisName
 from jaxdiag._sampling.progress import Progress
 from jaxdiag._sampling.schedule import Schedule
 from jaxdiag._sensitivity.indices import pairs as by_pairs
+from jaxdiag._sensitivity.indices.interactions import fenced_by_others
 from jaxdiag._sensitivity.indices.pairs import Chosen, Pairs, Terms
 from jaxdiag._sensitivity.indices.series import Series, lesser
 from jaxdiag._sensitivity.indices.shares import Part, with_weighted_sum
@@ -236,9 +238,10 @@ def _by_gradients(series: Series, pairs: Pairs, may_jump: bool, tolerance: Scala
     more = traced(lambda: pairs.by_replicate(pairs.average(chosen, fitted.effects)))
     sampled = jax.lax.cond(is_open.any(), more, lambda: zeros_of_result(more))
     found = _by_pairs(sampled, jnp.where(is_open.any(), pairs.evaluations(chosen), 0))
+    total = Part.at(found.total.low + fitted.explained).where(is_open, total)
     return found._replace(
         first=found.first.where(unfit, first),
-        total=Part.at(found.total.low + fitted.explained).where(is_open, total),
+        total=fenced_by_others(total, first, variance, is_open & ~unfit.any()),
         variance=jnp.where(has_holes, found.variance, variance),
         excess=jnp.where(has_holes, found.excess, series.excess),
         by_pairs=jnp.stack([unfit, is_open]),
