@@ -59,7 +59,8 @@ def beside_salib(count: int) -> None:
 
 
 def total_indices(count: int) -> None:
-    """All take count·(6 + 2) evaluations at Sobol points. Only jaxdiag's errors are computed."""
+    """All take count·(6 + 2) evaluations at Sobol points, but `sobol_indices` count·5, with a
+    gradient as three. Only jaxdiag's errors are computed."""
     import jaxgsa
 
     exact = exact_indices(MODELS["OTL circuit"], 21)
@@ -69,6 +70,11 @@ def total_indices(count: int) -> None:
     @jax.jit
     def ours(key: jax.Array) -> Any:
         found = jd.total_indices(voltage, inputs, key, num_samples=count, sampling="sobol")
+        return found.value, found.stderr
+
+    @jax.jit
+    def with_gradients(key: jax.Array) -> Any:
+        found = jd.sobol_indices(voltage, inputs, key, num_samples=count // 2, tolerance=0).total
         return found.value, found.stderr
 
     def design() -> Any:
@@ -85,15 +91,14 @@ def total_indices(count: int) -> None:
         return salib_indices.analyze(PROBLEM, voltage(x.T), **options)["ST"]
 
     calls = {
-        "jaxdiag": lambda: ours(KEY)[0],
+        "`total_indices`": lambda: ours(KEY)[0],
+        "`sobol_indices`, `tolerance=0`": lambda: with_gradients(KEY)[0],
         "jaxgsa": lambda: analyse(jnp.asarray(design().samples)),
         "jaxgsa, with its points made beforehand": lambda: analyse(points),
         "SALib": salib,
     }
     seconds = interleaved(list(calls.values()), 5)
-    header(
-        f"Total indices, {count:,} samples", "Library", "ms", "jaxdiag's speed-up", "Largest error"
-    )
+    header(f"Total indices, {count:,} samples", "Library", "ms", "Over the first", "Largest error")
     for (name, call), time in zip(calls.items(), seconds, strict=True):
         error = np.abs(np.ravel(call()) - exact).max()
         row(name, f"{time * 1e3:.1f}", f"{time / seconds[0]:.1f}×", f"{error:.0e}")
