@@ -222,12 +222,12 @@ def test_95_percent_intervals_cover_at_least_90(method, what, count):
 
 
 @slow
-@pytest.mark.parametrize("count", [40, 80, 120])
-def test_more_products_never_leave_more_error(count, x64):
-    index = np.arange(160)
-    A = np.diag(RNG.uniform(0.1, 10, 160)) + spectrum(300.0 * (index < 5))
-    found = jd.diagonal(matvec_of(A), 160, KEY, num_probes=count, method=jd.LowRank())
-    assert_close(found.value, np.diag(A), 1e-12)
+def test_more_products_never_leave_more_error(x64):
+    index = np.arange(400)
+    A = np.diag(RNG.uniform(0.1, 10, 400)) + spectrum(300.0 * (index < 10))
+    for count in (100, 200, 300):
+        found = jd.diagonal(matvec_of(A), 400, KEY, num_probes=count, method=jd.LowRank())
+        assert_close(found.value, np.diag(A), 1e-13)
 
 
 def test_xdiag_transposes_a_hessian_that_a_custom_rule_makes_asymmetric():
