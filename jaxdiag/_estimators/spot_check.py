@@ -18,7 +18,7 @@ from jaxdiag._sampling.stream import Stream
 from jaxdiag._serialization import serializable
 from jaxdiag._statistics.estimate import Estimate, hidden, static
 from jaxdiag._statistics.norms import vector_norm
-from jaxdiag._statistics.table import left_out, table
+from jaxdiag._statistics.table import is_printable, left_out, table
 from jaxdiag._vectors import trees
 from jaxdiag._vectors.names import Names
 from jaxdiag._vectors.operator import Matvec, Operator
@@ -61,7 +61,7 @@ class SpotCheck:
     _leaves: tuple[tuple[str, tuple[int, ...]], ...] = static()  # Paths and shapes.
 
     def __repr__(self) -> str:
-        if not trees.is_concrete(self) or np.ndim(self.coverage):
+        if not is_printable(self, self.coverage):
             return (
                 f"SpotCheck(median_error={self.median_error!r}, norm_error={self.norm_error!r}, …)"
             )

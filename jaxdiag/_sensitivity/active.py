@@ -27,7 +27,7 @@ from jaxdiag._sensitivity.points.sampling import Sampling
 from jaxdiag._serialization import serializable
 from jaxdiag._statistics import norms
 from jaxdiag._statistics.estimate import hidden, static
-from jaxdiag._statistics.table import left_out, table
+from jaxdiag._statistics.table import is_printable, left_out, table
 from jaxdiag._vectors import trees
 from jaxdiag._vectors.linalg import dot, factorized
 from jaxdiag._vectors.names import Names
@@ -75,7 +75,7 @@ class ActiveSubspace:
     _names: tuple[str, ...] | None = static()
 
     def __repr__(self) -> str:
-        if not trees.is_concrete(self) or np.ndim(self.trace):
+        if not is_printable(self, self.trace):
             return f"ActiveSubspace(eigenvalues={self.eigenvalues!r}, …)"
         with np.errstate(invalid="ignore"):
             shares = np.asarray(self.eigenvalues) / np.asarray(self.trace)

@@ -7,7 +7,7 @@ import pytest
 from jax import lax
 
 import jaxdiag as jd
-from tests.curvature.networks import straight_through
+from tests.curvature.networks import normal, straight_through
 from tests.helpers import (
     KEY,
     RNG,
@@ -20,11 +20,6 @@ from tests.helpers import (
 )
 
 pytestmark = pytest.mark.filterwarnings("error:.*falls back")
-
-
-def normal(*shape):
-    return jnp.asarray(RNG.normal(size=shape) * 0.7, jnp.float32)
-
 
 X, Y, ROUTES = normal(3, 4, 4), normal(4), RNG.integers(2, size=(3, 4))
 P = {name: normal(4, 4) for name in "abcd"} | {"scale": 1 + normal(4), "bias": jnp.zeros(4)}

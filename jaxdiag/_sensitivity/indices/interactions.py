@@ -15,12 +15,17 @@ from jaxdiag._sensitivity.indices.shares import Part
 from jaxdiag._statistics import norms
 
 
+def left_by_others(variance: jax.Array, first: jax.Array) -> jax.Array:
+    """For each input, the variance that the others do not explain alone."""
+    return variance[..., None] - _sum_of_others(first)
+
+
 def fenced_by_others(total: Part, first: Part, variance: jax.Array, sampled: jax.Array) -> Part:
     """`total`, but for the `sampled` inputs whose bounds are closer than their standard error."""
     interactions = total.high - first.low
     left_out = _sum_of_others(interactions) - _largest_of_others(interactions)
-    low = variance[..., None] - _sum_of_others(first.high) - left_out
-    high = variance[..., None] - _sum_of_others(first.low)
+    low = left_by_others(variance, first.high) - left_out
+    high = left_by_others(variance, first.low)
     gap = (high - low).mean(0)  # Noise can make it negative.
     error = norms.batch_norm(total.low - total.low.mean(0, keepdims=True)) / len(low)
     return Part(low, high, gap / 2).where(sampled[None] & (jnp.abs(gap) < error), total)

@@ -21,7 +21,7 @@ from jaxdiag._runtime.sharding import AxisName
 from jaxdiag._sampling.progress import Progress
 from jaxdiag._sampling.schedule import Schedule
 from jaxdiag._sensitivity.indices import pairs as by_pairs
-from jaxdiag._sensitivity.indices.interactions import fenced_by_others
+from jaxdiag._sensitivity.indices.interactions import fenced_by_others, left_by_others
 from jaxdiag._sensitivity.indices.pairs import Chosen, Pairs, Terms
 from jaxdiag._sensitivity.indices.series import Series, lesser
 from jaxdiag._sensitivity.indices.shares import Part, with_weighted_sum
@@ -227,8 +227,7 @@ def _by_gradients(series: Series, pairs: Pairs, may_jump: bool, tolerance: Scala
 
     below = series.unseen if may_jump else jnp.zeros_like(own[0])
     first = Part(own - below[None], own + (series.tail + below)[None], below)
-    certain = jnp.where(unfit[None, None], 0, first.low)
-    upper = variance[..., None] - certain.sum(-1, keepdims=True) + certain
+    upper = left_by_others(variance, jnp.where(unfit[None, None], 0, first.low))
     upper = upper if may_jump else lesser(upper, series.upper)
     gap = jnp.maximum((upper - first.low).mean(0), 0)
     total = Part(first.low, upper, jnp.minimum(below + series.interaction, gap))
