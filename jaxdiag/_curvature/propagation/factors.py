@@ -95,7 +95,7 @@ def by_rows(
     (like,) = product.like
     total = functools.partial(norms.sum_over, axes=axes)
     vectors = pilots(like, 3, floor_axes).at[0].set(1)
-    # One at a time, since a row of logits can be the largest array in the program.
+    # One at a time, since each is as large as the input, which may be a language model's logits.
     images = [product.apply([_like_each(vector[None], like)[0]])[0] for vector in vectors]
     images = jax.lax.stop_gradient(images)
     (diagonal,) = jax.lax.stop_gradient(product.without_sums())
