@@ -23,12 +23,19 @@ from jaxdiag._runtime.compiled import compiled
 from jaxdiag._runtime.sharding import AxisName
 from jaxdiag._sampling.progress import Progress
 from jaxdiag._sampling.schedule import Schedule
+from jaxdiag._statistics.description import Traits, declare
 from jaxdiag._statistics.estimate import Estimate
 from jaxdiag._statistics.merge import merge
 from jaxdiag._vectors import trees
 from jaxdiag._vectors.reduction import Reduce, Reduction
 from jaxdiag._vectors.space import Space
 from jaxdiag._vectors.trees import PyTree
+
+_EMPIRICAL = declare("empirical_fisher_diagonal", Traits("Add probes."))
+_SAMPLED = declare(
+    "fisher_diagonal",
+    Traits("Add probes; for cross-entropy or squared error, use `gauss_newton_diagonal`."),
+)
 
 
 def empirical_fisher_diagonal(
@@ -88,14 +95,13 @@ def empirical_fisher_diagonal(
 
 
 def _empirical(model: ModelSquares, request: Request, has_key: bool) -> Estimate:
-    source = "empirical_fisher_diagonal"
     if not model.keeps_examples_apart:
         if has_key:
-            return estimates.by_signs(model, request, source)
+            return estimates.by_signs(model, request, _EMPIRICAL)
         _check_without_key(model)
     schedule = request.schedule
     alone = dataclasses.replace(request, schedule=dataclasses.replace(schedule, axis_name=None))
-    return merge(estimates.by_unit_vectors(model, alone, source), axis_name=schedule.axis_name)
+    return merge(estimates.by_unit_vectors(model, alone, _EMPIRICAL), axis_name=schedule.axis_name)
 
 
 def _arguments_of(batch: PyTree) -> tuple[PyTree, ...]:
@@ -188,7 +194,7 @@ def fisher_diagonal(
 
 def _sampled(model: ModelSquares, request: Request) -> Estimate:
     redraw = functools.partial(_redrawn, request.key)
-    return estimates.by_signs(model, request, "fisher_diagonal", redraw)
+    return estimates.by_signs(model, request, _SAMPLED, redraw)
 
 
 def _redrawn(key: jax.Array, chunk: Examples, index: jax.Array) -> Examples:

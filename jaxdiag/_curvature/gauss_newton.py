@@ -21,6 +21,7 @@ from jaxdiag._runtime.compiled import compiled
 from jaxdiag._runtime.sharding import AxisName, varying_axes, varying_like
 from jaxdiag._sampling.progress import Progress
 from jaxdiag._sampling.schedule import Schedule
+from jaxdiag._statistics.description import Traits, declare
 from jaxdiag._statistics.estimate import Estimate
 from jaxdiag._vectors import trees
 from jaxdiag._vectors.operator import Matvec
@@ -123,13 +124,23 @@ def _estimate(problem: Problem, method: Method, request: Request) -> Estimate:
     squares = ModelSquares(problem)
     squares.warn_unless_linear()
     run = estimates.by_unit_vectors if isinstance(method, Exact) else estimates.by_signs
-    return run(squares, request, "gauss_newton_diagonal")
+    return run(squares, request, _NAME)
 
 
 def _holds_nan(estimate: Estimate) -> bool:
     """False under `jit`, where only the printed table can say so."""
     values = jax.tree.leaves(estimate.value)
     return trees.is_concrete(values) and bool(jnp.isnan(trees.total(values)))
+
+
+_NAME = declare(
+    "gauss_newton_diagonal",
+    Traits(
+        advice="Add probes, or for few outputs use `method=Exact()`.",
+        if_nan="Unless the model or the loss gives NaN, the loss is not convex in the model's "
+        "output: use `fisher_diagonal`.",
+    ),
+)
 
 
 def gauss_newton_matvec(

@@ -14,7 +14,7 @@ from jaxdiag._curvature.objective import Objective, space_for, with_arguments
 from jaxdiag._curvature.propagation.method import CurvaturePropagation, Propagating
 from jaxdiag._estimators.calibrate import NUM_ENTRIES, calibrated
 from jaxdiag._estimators.exact_entries import at_unit_vectors, exact_entries
-from jaxdiag._methods.base import Method, Request
+from jaxdiag._methods.base import Method, Request, joined
 from jaxdiag._methods.choice import Fallback, method_and_request, shareable
 from jaxdiag._runtime.compiled import compiled
 from jaxdiag._runtime.modes import can_be_compiled
@@ -158,10 +158,10 @@ def estimate_diagonal(
     objective: Objective, method: Method, mode: str, request: Request
 ) -> Estimate:
     if isinstance(method, Propagating):
-        found = method._average_of_loss(objective, mode, request).run()
-        return method._result(found, objective.space, request)
+        average, method = method._average_of_loss(objective, mode, request)
+        return method._result(average.run(), objective.space, request)
     operator = hessian_operator(objective, mode, reused=request.num_probes != 1)
-    return method._estimate(operator, request)
+    return method._estimate(*joined(operator, request))
 
 
 def _objective(

@@ -26,7 +26,7 @@ from jaxdiag._tracing.programs import Traced, traced
 from jaxdiag._vectors import trees
 from jaxdiag._vectors.collectives import check_whole
 from jaxdiag._vectors.operator import tracing
-from jaxdiag._vectors.reduction import TRACE, Reduction
+from jaxdiag._vectors.reduction import TRACE, Reduction, Sum
 from jaxdiag._vectors.space import Space
 from jaxdiag._vectors.trees import PyTree, Vector
 
@@ -96,7 +96,7 @@ class Traces:
         plain = isinstance(self.method, Probing) and not isinstance(self.method, NormalizedGaussian)
         return plain or isinstance(self.method, Exact)
 
-    def by_forms(self, forms: Forms, result: Space, label: str) -> Estimate:
+    def by_forms(self, forms: Forms, result: Space, quantity: Sum) -> Estimate:
         """From zᵀMz, which has one matrix M for each entry of `result`."""
         if isinstance(self.method, Probing):
             count = self.request.budget(self.method)
@@ -105,7 +105,7 @@ class Traces:
             count = self.space.size
             Exact()._check(count, self.request)
             found = self._sum_over_unit_vectors(forms)
-        reduction = Reduction(functools.partial(_one_form, forms), result, label)
+        reduction = Reduction(functools.partial(_one_form, forms), result, quantity)
         request = dataclasses.replace(self.request, reduction=reduction)
         return self.method._result(found, self.space, request, count)
 
@@ -153,7 +153,7 @@ class Traces:
         return Average.of_batches(of_batch, count, size, schedule).run()
 
     def by_entries(
-        self, trace_of: Callable[[Part, Request], Estimate], result: Space, label: str
+        self, trace_of: Callable[[Part, Request], Estimate], result: Space, quantity: Sum
     ) -> Estimate:
         """From one trace for each real part and each imaginary part of `result`."""
         parts = 2 if any(trees.is_complex(spec) for spec in result.specs) else 1
@@ -178,10 +178,6 @@ class Traces:
             jnp.where(jnp.isinf(pair[0]), jnp.inf, norms.hypot(*pair))
             for pair in by_leaf(found.stderr)
         ]
-        return dataclasses.replace(
-            jax.tree.map(lambda leaf: leaf[0], found),
-            value=result.result(values),
-            stderr=result.result(errors),
-            _source=found._source.replace(TRACE.label, label),
-            _roundoff=found._roundoff * len(values),
-        )
+        first = jax.tree.map(lambda leaf: leaf[0], found)
+        first = first._described(first._description.of_sum(quantity, len(values)))
+        return dataclasses.replace(first, value=result.result(values), stderr=result.result(errors))

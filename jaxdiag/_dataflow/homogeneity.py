@@ -8,6 +8,7 @@ Whatever cannot be read, such as a `while_loop`, gets the benefit of the doubt.
 
 import enum
 import functools
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -17,14 +18,15 @@ from jax.extend import core
 
 from jaxdiag._checks import on_host
 from jaxdiag._operations import Linearity, rule_of
+from jaxdiag._operations.effects import Callback, Solver
 from jaxdiag._operations.entrywise import Entrywise, Kinked, Power, Sum
 from jaxdiag._tracing import compat, programs
-from jaxdiag._tracing.control_flow import Control, control_of
+from jaxdiag._tracing.control_flow import Control, contains, control_of
 from jaxdiag._tracing.fixed_point import fixed_point
 from jaxdiag._tracing.programs import Atom
 
 _GUARD = 1e-6  # A constant this small is taken for a guard against dividing by 0.
-_READ_LIMIT = 2**16  # A larger constant is not copied to the host to see if it is 0.
+_READ_LIMIT = 2**16  # A larger constant is copied to the host only if the verdict hangs on it.
 
 
 class _Dependence(enum.Enum):
@@ -50,8 +52,23 @@ _UNKNOWN = _Scaling(_Dependence.UNKNOWN)
 
 
 def is_plainly_nonlinear(program: core.ClosedJaxpr) -> bool:
-    inputs = [_Scaling(_Dependence.HOMOGENEOUS, 1)] * len(program.in_avals)
-    return any(_is_nonlinear(output) for output in _run(program, inputs))
+    """A first pass takes each large constant to be nonzero, which can only raise a false alarm."""
+    return all(
+        any(_is_nonlinear(output) for output in _outputs(program, limit))
+        for limit in (_READ_LIMIT, math.inf)
+    )
+
+
+def may_iterate(program: core.ClosedJaxpr) -> bool:
+    """Whether the map loops to a tolerance, hides its code, or divides by its input as CG does."""
+    hidden = any(isinstance(rule_of(eqn), Callback | Solver) for eqn in programs.equations(program))
+    if hidden or contains(program, Control.WHILE):
+        return True
+    return any(output.normalized for output in _outputs(program, _READ_LIMIT))
+
+
+def _outputs(program: core.ClosedJaxpr, limit: float) -> list[_Scaling]:
+    return _run(program, [_Scaling(_Dependence.HOMOGENEOUS, 1)] * len(program.in_avals), limit)
 
 
 def _is_nonlinear(value: _Scaling) -> bool:
@@ -60,31 +77,33 @@ def _is_nonlinear(value: _Scaling) -> bool:
     return value.kind is _Dependence.INHOMOGENEOUS
 
 
-def _constant(value: Any) -> _Scaling:
+def _constant(value: Any, limit: float) -> _Scaling:
     """One that cannot be read may be 0, as many are that `jax.linearize` keeps."""
     if isinstance(value, jax.Ref):
         return _UNKNOWN
-    if not jax.dtypes.issubdtype(jax.typeof(value).dtype, np.number):
+    if not jax.dtypes.issubdtype(jax.typeof(value).dtype, np.number) or np.size(value) > limit:
         return _Scaling(_Dependence.CONSTANT)
-    entries = on_host(value) if np.size(value) <= _READ_LIMIT else None
+    entries = on_host(value)
     negligible = entries is None or np.all(np.abs(entries) <= _GUARD)
     return _Scaling(_Dependence.ZERO if negligible else _Dependence.CONSTANT)
 
 
-def _run(program: core.ClosedJaxpr, inputs: Sequence[_Scaling]) -> list[_Scaling]:
-    return programs.interpret(program, inputs, _apply, lambda _, value: _constant(value))
+def _run(program: core.ClosedJaxpr, inputs: Sequence[_Scaling], limit: float) -> list[_Scaling]:
+    """Constants of more than `limit` entries are not read."""
+    apply = functools.partial(_apply, limit=limit)
+    return programs.interpret(program, inputs, apply, lambda _, value: _constant(value, limit))
 
 
-def _apply(eqn: core.JaxprEqn, operands: list[_Scaling]) -> list[_Scaling]:
+def _apply(eqn: core.JaxprEqn, operands: list[_Scaling], limit: float) -> list[_Scaling]:
     control = control_of(eqn)
     bodies = programs.bodies(eqn)
     runs_body = control & (Control.CALL | Control.REMAT | Control.CUSTOM_RULE)
     if runs_body and len(bodies) == 1 and len(bodies[0].in_avals) == len(operands):
-        return _run(bodies[0], operands)
+        return _run(bodies[0], operands, limit)
     if control is Control.SCAN:
-        return _scan(eqn, bodies[0], operands)
+        return _scan(eqn, bodies[0], operands, limit)
     if control is Control.COND:
-        branches = [_run(body, operands[1:]) for body in bodies]
+        branches = [_run(body, operands[1:], limit) for body in bodies]
         return [functools.reduce(_either, outputs) for outputs in zip(*branches, strict=True)]
     if any(x.kind is _Dependence.UNKNOWN for x in operands):
         return [_UNKNOWN] * len(eqn.outvars)
@@ -164,12 +183,14 @@ def _either(a: _Scaling, b: _Scaling) -> _Scaling:
     return a._replace(kinked=a.kinked or b.kinked, normalized=a.normalized or b.normalized)
 
 
-def _scan(eqn: core.JaxprEqn, body: core.ClosedJaxpr, operands: list[_Scaling]) -> list[_Scaling]:
+def _scan(
+    eqn: core.JaxprEqn, body: core.ClosedJaxpr, operands: list[_Scaling], limit: float
+) -> list[_Scaling]:
     """Repeats the body until what it carries settles, which it must, as `_either` only widens."""
     first, count = compat.scan_counts(eqn)
 
     def step(carried: list[_Scaling]) -> list[_Scaling]:
-        return _run(body, [*operands[:first], *carried, *operands[first + count :]])
+        return _run(body, [*operands[:first], *carried, *operands[first + count :]], limit)
 
     def widened(carried: list[_Scaling]) -> list[_Scaling]:
         return [_either(old, new) for old, new in zip(carried, step(carried), strict=False)]

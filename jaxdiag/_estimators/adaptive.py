@@ -2,27 +2,34 @@
 
 import dataclasses
 import math
-from typing import NamedTuple
+from typing import Any, Literal, NamedTuple, TypeAlias, get_args
 
 import jax
 import jax.numpy as jnp
 
 from jaxdiag import _checks as checks
-from jaxdiag._methods.base import Method, Probing, Request, check_method
-from jaxdiag._methods.rademacher import Rademacher
+from jaxdiag._methods.base import Method, Probing, Request, check_method, joined
+from jaxdiag._methods.choice import MAX_EXACT, shareable
+from jaxdiag._methods.exact import Exact
+from jaxdiag._methods.rademacher import EXACT, Rademacher
 from jaxdiag._runtime.compiled import compiled
-from jaxdiag._runtime.sharding import AxisName
+from jaxdiag._runtime.sharding import AxisName, varying_like
 from jaxdiag._sampling.progress import Progress
 from jaxdiag._sampling.schedule import Schedule
 from jaxdiag._sampling.stream import SHORT_BATCH
-from jaxdiag._statistics.estimate import Estimate, unproven
+from jaxdiag._statistics.estimate import Estimate, with_doubts_of
+from jaxdiag._statistics.intervals import half_widths
 from jaxdiag._statistics.moments import Moments
 from jaxdiag._vectors import trees
+from jaxdiag._vectors.joined import Joined
 from jaxdiag._vectors.operator import Matvec, Operator
+from jaxdiag._vectors.reduction import Reduce, Reduction
 from jaxdiag._vectors.trees import PyTree, Scalar
 
 _GROWTH = 1.25
 _MAX_BATCH = 64  # A wider batch would seldom fit between two checkpoints.
+
+Norm: TypeAlias = Literal["max", "entrywise"]
 
 
 def adaptive_diagonal(
@@ -30,12 +37,14 @@ def adaptive_diagonal(
     like: PyTree,
     key: jax.Array,
     *,
-    rtol: float,
+    rtol: float = 0.01,
     atol: float = 0.0,
     delta: float = 0.05,
-    max_probes: int,
-    norm: str = "max",
-    method: Method = Rademacher(),
+    max_probes: int | None = None,
+    norm: Norm = "max",
+    method: Method | None = None,
+    args: tuple[Any, ...] = (),
+    reduce: Reduce | None = None,
     batch_size: int | None = None,
     axis_name: AxisName = None,
     progress: Progress | None = None,
@@ -54,10 +63,13 @@ def adaptive_diagonal(
         rtol: The relative tolerance.
         atol: The absolute tolerance. A diagonal that may be zero needs one.
         delta: δ.
-        max_probes: The most vectors to apply A to.
+        max_probes: The most vectors to apply A to. By default it takes up to n/2 probes, and if
+            those fall short, the n products of `Exact`. Up to 256 entries it is exact at once.
         norm: "max" or "entrywise".
         method: `Rademacher`, `NormalizedGaussian` or `LowRank(fit_probes)`, whose intervals are
-            proven. On a decaying spectrum the last stops far sooner.
+            proven. On a decaying spectrum the last stops far sooner. With one of them,
+            `max_probes` is required.
+        reduce: As in `diagonal`. The tolerance is then on its values, and holds approximately.
 
     The other arguments are those of `diagonal`.
 
@@ -67,18 +79,22 @@ def adaptive_diagonal(
     >>> bool(est.converged), bool(jnp.abs(est.value - jnp.diag(A)).max() <= 0.3)
     (True, True)
     """
-    operator = Operator.of(matvec, like)
-    max_probes = checks.count("max_probes", max_probes)
-    request = Request.of(key, max_probes, Schedule(batch_size, axis_name, progress))
+    operator = Operator.of(matvec, like, args)
+    schedule, size = Schedule(batch_size, axis_name, progress), operator.space.size
+    if max_probes is None and method is not None:
+        raise TypeError("`max_probes` is required with `method`. Pass it, or leave `method` out.")
+    limit = shareable(size // 2 + 1, schedule) if max_probes is None else max_probes
+    reduction = Reduction.of(reduce, operator.space)
+    request = Request.of(key, checks.count("max_probes", limit), schedule, reduction)
     tolerance = _Tolerance(
         checks.non_negative("rtol", rtol),
         checks.non_negative("atol", atol),
         checks.chance_of_a_miss(delta),
-        checks.choice("norm", norm, ("max", "entrywise")),
+        checks.choice("norm", norm, get_args(Norm)),
     )
     if not (checks.is_traced(rtol) or checks.is_traced(atol)) and rtol == atol == 0:
         raise ValueError("`rtol` and `atol` are both 0. Make one positive, or use `Exact()`.")
-    probing = check_method(method)._as_probing()
+    probing = check_method(Rademacher() if method is None else method)._as_probing()
     if probing is None or probing._law not in ("signs", "normal"):
         raise ValueError(
             f"`method` is {type(method).__name__}, which has no proven interval to stop on. Use "
@@ -86,8 +102,10 @@ def adaptive_diagonal(
             "`diagonal` with a fixed budget."
         )
     operator = operator.checked(request.key, axis_name, warns=True)
-    found = compiled(_run, operator, probing, request, tolerance)
-    return unproven(found) if operator.nonlinear else found
+    if max_probes is None and size <= MAX_EXACT:
+        return with_doubts_of(operator, compiled(_exactly, operator, request))
+    run = _run_or_sweep if max_probes is None else _run
+    return with_doubts_of(operator, compiled(run, operator, probing, request, tolerance))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -98,8 +116,8 @@ class _Tolerance:
     norm: str
 
     def is_met(self, estimate: Estimate) -> jax.Array:
-        values = jax.tree.leaves(estimate.value)
-        widths = estimate._half_widths(self.delta, simultaneous=True)
+        evidence, description = estimate._evidence(), estimate._description
+        _, values, widths = half_widths(evidence, description, self.delta, simultaneous=True)
         radii = [
             h * 2**0.5 if trees.is_complex(x) else h for x, h in zip(values, widths, strict=True)
         ]
@@ -131,6 +149,7 @@ class _Loop(NamedTuple):
 
 
 def _run(operator: Operator, method: Probing, request: Request, tolerance: _Tolerance) -> Estimate:
+    operator, request = joined(operator, request)
     average = method._average(operator, request, _MAX_BATCH)
     step = math.lcm(SHORT_BATCH, request.schedule.num_devices)
     checkpoints = _checkpoints(average.stream.count, step)
@@ -144,10 +163,36 @@ def _run(operator: Operator, method: Probing, request: Request, tolerance: _Tole
         passed = loop.checkpoints_passed + 1
         state = average.advance(loop.state, edges[passed - 1], edges[passed])
         estimate = read(state)
-        finite = trees.all_finite(jax.tree.leaves(estimate.value))
+        values = jax.tree.leaves(estimate.value)
+        finite = trees.all_finite(Joined.of(values).join(values))
         go_on = finite & (passed < len(checkpoints)) & ~tolerance.is_met(estimate)
         return _Loop(passed, state, go_on)
 
     start = _Loop(jnp.int32(0), average.start(), jnp.bool_(True))
     estimate = read(jax.lax.while_loop(lambda loop: loop.go_on, to_next_checkpoint, start).state)
     return dataclasses.replace(estimate, converged=tolerance.is_met(estimate))
+
+
+def _exactly(operator: Operator, request: Request) -> Estimate:
+    """Unit vectors are no samples to share, so each device takes them all."""
+    alone = dataclasses.replace(request.schedule, axis_name=None, progress=None)
+    request = dataclasses.replace(request, num_probes=None, schedule=alone)
+    exact = Exact()._estimate(*joined(operator, request))
+    values = jax.tree.leaves(exact.value)
+    return dataclasses.replace(exact, converged=trees.all_finite(Joined.of(values).join(values)))
+
+
+def _run_or_sweep(
+    operator: Operator, method: Probing, request: Request, tolerance: _Tolerance
+) -> Estimate:
+    """Probes, and then `Exact` if they fall short of the tolerance."""
+    probed = _run(operator, method, request, tolerance)
+
+    def sweep(_: object) -> tuple[jax.Array, Estimate]:
+        exact = _exactly(operator, request)._in_place_of(probed, EXACT)
+        return varying_like((jnp.bool_(False), exact), probed)
+
+    assert probed.converged is not None
+    # Unlike a branch, a loop is skipped under `vmap` too, if no lane needs it.
+    start = varying_like((~probed.converged, probed), probed)
+    return jax.lax.while_loop(lambda loop: loop[0], sweep, start)[1]

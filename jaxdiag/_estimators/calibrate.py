@@ -1,6 +1,7 @@
 """An interval for any estimate, from its errors on a few exact entries."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +12,11 @@ from jaxdiag._runtime.compiled import compiled
 from jaxdiag._runtime.sharding import AxisName
 from jaxdiag._sampling.progress import Progress
 from jaxdiag._sampling.schedule import Schedule
-from jaxdiag._statistics.calibrated import Calibrated, scales_of, typical_sizes
+from jaxdiag._statistics import conformal
+from jaxdiag._statistics.calibrated import Calibrated
 from jaxdiag._statistics.estimate import Estimate
 from jaxdiag._vectors import trees
+from jaxdiag._vectors.joined import Joined
 from jaxdiag._vectors.operator import Matvec, Operator
 from jaxdiag._vectors.places import Places
 from jaxdiag._vectors.trees import PyTree
@@ -29,6 +32,7 @@ def calibrate(
     *,
     num_entries: int = NUM_ENTRIES,
     like: PyTree = None,
+    args: tuple[Any, ...] = (),
     batch_size: int | None = None,
     axis_name: AxisName = None,
     progress: Progress | None = None,
@@ -58,7 +62,7 @@ def calibrate(
     >>> bool(jnp.mean((low < 1.01) & (1.01 < high)) > 0.8)
     True
     """
-    operator = operator_for(estimate, matvec, like)
+    operator = operator_for(estimate, matvec, like, args)
     key = checks.key(key)
     count = checks.count("num_entries", num_entries)
     schedule = Schedule(batch_size, axis_name, progress)
@@ -81,8 +85,10 @@ def calibrated(
     # They are independent, as the guarantee needs.
     places = Places.random(jax.random.fold_in(key, _OWN_STREAM), [x.shape for x in values], count)
     exact, value = exact_at(places), places.read(values)
-    typical = typical_sizes(values)
-    scale = places.read(scales_of(values, errors, typical))
+    joined = Joined.of(values)
+    values, errors = joined.join(values), joined.join(errors)
+    typical = conformal.typical_sizes(joined, values)
+    scale = places.within(joined).read(conformal.scales(joined, values, errors, typical))
     error = jnp.abs(trees.widen(value, exact) - trees.widen(exact, value))
     scores = jnp.where(error == 0, 0, error / scale.astype(error.dtype))
     return Calibrated.of(estimate, jnp.sort(scores), typical, *relative_errors(value, exact))

@@ -1,14 +1,16 @@
 """The diagonal and the trace of an operator."""
 
+from typing import Any
+
 import jax
 
-from jaxdiag._methods.base import Method, Request
+from jaxdiag._methods.base import Method, Request, joined
 from jaxdiag._methods.choice import method_and_request
 from jaxdiag._runtime.compiled import compiled
 from jaxdiag._runtime.sharding import AxisName
 from jaxdiag._sampling.progress import Progress
 from jaxdiag._sampling.schedule import Schedule
-from jaxdiag._statistics.estimate import Estimate, unproven
+from jaxdiag._statistics.estimate import Estimate, with_doubts_of
 from jaxdiag._vectors.operator import Matvec, Operator
 from jaxdiag._vectors.reduction import TRACE, Reduce, Reduction
 from jaxdiag._vectors.trees import PyTree
@@ -21,6 +23,7 @@ def diagonal(
     *,
     num_probes: int | None = None,
     method: Method | None = None,
+    args: tuple[Any, ...] = (),
     reduce: Reduce | None = None,
     batch_size: int | None = None,
     axis_name: AxisName = None,
@@ -39,6 +42,7 @@ def diagonal(
         key: A PRNG key. An exact result needs none.
         num_probes: The most vectors to apply A to. `Exact` and `Coloring` need none.
         method: The estimator. With `num_probes`, it is `Rademacher()` by default.
+        args: Further arguments of `matvec`, which is called as `matvec(v, *args)`.
         reduce: A linear function of the diagonal, such as `lambda d: jax.tree.map(jnp.sum, d)`,
             to estimate in its place. It is applied to each sample, so the error allows for the
             correlation between entries. The interval is approximate.
@@ -54,7 +58,7 @@ def diagonal(
     >>> print(est.value.round(1))
     [2. 3. 4.]
     """
-    operator = Operator.of(matvec, like)
+    operator = Operator.of(matvec, like, args)
     schedule = Schedule(batch_size, axis_name, progress)
     reduction, size = Reduction.of(reduce, operator.space), operator.space.size
     return estimate_of(
@@ -69,6 +73,7 @@ def trace(
     *,
     num_probes: int | None = None,
     method: Method | None = None,
+    args: tuple[Any, ...] = (),
     batch_size: int | None = None,
     axis_name: AxisName = None,
     progress: Progress | None = None,
@@ -83,7 +88,7 @@ def trace(
     >>> round(float(est.value), 1), round(float(est.stderr), 3)
     (5.0, 0.02)
     """
-    operator = Operator.of(matvec, like)
+    operator = Operator.of(matvec, like, args)
     schedule, size = Schedule(batch_size, axis_name, progress), operator.space.size
     return estimate_of(
         operator, *method_and_request(method, key, num_probes, schedule, TRACE, size)
@@ -96,8 +101,8 @@ def estimate_of(operator: Operator, method: Method, request: Request) -> Estimat
         found = compiled(_estimate, checked, method, request)
     else:  # In a closure, since which columns are distinct must be known at trace time.
         found = compiled(lambda: _estimate(checked, method, request))
-    return unproven(found) if checked.nonlinear else found
+    return with_doubts_of(checked, found)
 
 
 def _estimate(operator: Operator, method: Method, request: Request) -> Estimate:
-    return method._estimate(operator, request)
+    return method._estimate(*joined(operator, request))

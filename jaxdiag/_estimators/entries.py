@@ -1,13 +1,14 @@
 """Chosen entries of an operator, on or off its diagonal."""
 
 import dataclasses
+from typing import Any
 
 import jax
 from jax.typing import ArrayLike
 
 from jaxdiag._estimators.diagonal import estimate_of
-from jaxdiag._methods.base import Method, Request, check_method
-from jaxdiag._methods.rademacher import Rademacher
+from jaxdiag._methods.base import Method
+from jaxdiag._methods.choice import method_and_request
 from jaxdiag._runtime.sharding import AxisName
 from jaxdiag._sampling.progress import Progress
 from jaxdiag._sampling.schedule import Schedule
@@ -25,7 +26,8 @@ def entries(
     columns: ArrayLike,
     *,
     num_probes: int | None = None,
-    method: Method = Rademacher(),
+    method: Method | None = None,
+    args: tuple[Any, ...] = (),
     batch_size: int | None = None,
     axis_name: AxisName = None,
     progress: Progress | None = None,
@@ -34,6 +36,9 @@ def entries(
 
     Its variance is Σ_{k≠j} |Aᵢₖ|²/N, which counts the diagonal entry too. All the entries share
     the same products, and their intervals are proven wherever the diagonal's are.
+
+    With neither `num_probes` nor `method`, it is exact for up to 256 distinct columns, and else
+    takes 256 probes.
 
     Args:
         rows, columns: Integers that number the entries of the flattened leaves of `like`, in
@@ -52,8 +57,10 @@ def entries(
     >>> est.value.tolist(), int(est.num_probes)
     ([2.0, 7.0], 3)
     """
-    operator = Operator.of(matvec, like)
+    operator = Operator.of(matvec, like, args)
     schedule = Schedule(batch_size, axis_name, progress)
-    request = Request.of(key, num_probes, schedule, draws=check_method(method)._draws)
     selection = Selection.of(rows, columns, operator.space.size)
+    method, request = method_and_request(
+        method, key, num_probes, schedule, None, selection.num_columns
+    )
     return estimate_of(operator, method, dataclasses.replace(request, selection=selection))

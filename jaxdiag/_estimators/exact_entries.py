@@ -1,6 +1,7 @@
 """Exact entries of a diagonal, and an estimate's error on them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +19,7 @@ from jaxdiag._vectors.space import Space
 from jaxdiag._vectors.trees import PyTree, Vector
 
 
-def operator_for(estimate: Estimate, matvec: Matvec, like: PyTree) -> Operator:
+def operator_for(estimate: Estimate, matvec: Matvec, like: PyTree, args: Sequence[Any]) -> Operator:
     """The operator whose diagonal `estimate` is said to be."""
     if not isinstance(estimate, Estimate):
         raise TypeError(
@@ -27,11 +28,11 @@ def operator_for(estimate: Estimate, matvec: Matvec, like: PyTree) -> Operator:
         )
     if np.ndim(estimate.num_probes):
         raise ValueError("`estimate` is a batch of estimates. Use `jax.vmap`, or pick one.")
-    if estimate._is_sum or "(entries)" in estimate._source:
+    if estimate._description.quantity != "diagonal":
         raise ValueError(
             "`estimate` is of a trace, another sum, or chosen entries. Pass a diagonal's."
         )
-    operator = Operator.of(matvec, estimate.value if like is None else like)
+    operator = Operator.of(matvec, estimate.value if like is None else like, args)
     operator.space.vector(estimate.value, "`estimate.value`")
     return operator
 
@@ -50,13 +51,15 @@ def at_unit_vectors(
 ) -> jax.Array:
     """`entry(i, eᵢ)` for each of the places."""
     count = len(places.leaf)
+    space = space.joined()
+    in_space = places.within(space.grouping)
 
     def draw(k: jax.Array) -> tuple[jax.Array, Vector]:
-        return k, space.anchor(space.cast(places.at(k).mask(space.shapes)))
+        return k, space.anchor(space.cast(in_space.at(k).mask(space.shapes)))
 
     def measure(drawn: tuple[jax.Array, Vector]) -> jax.Array:
         k, unit_vector = drawn
-        found = entry(places.at(k), unit_vector)
+        found = entry(places.at(k), space.split(unit_vector))
         return jnp.where(jnp.arange(count, dtype=jnp.int32) == k, found, 0)
 
     found = Stream.of(draw, measure, count, schedule).sum()

@@ -1,30 +1,46 @@
 """The diagonal of BBᴴ, from products with B."""
 
+import dataclasses
+import functools
+from typing import Any
+
 import jax
 
 from jaxdiag import _checks as checks
+from jaxdiag._methods.base import Request
+from jaxdiag._methods.choice import method_and_request
+from jaxdiag._methods.exact import Exact
+from jaxdiag._methods.rademacher import Rademacher
 from jaxdiag._runtime.compiled import compiled
-from jaxdiag._runtime.sharding import AxisName
+from jaxdiag._runtime.sharding import AxisName, varying_like
 from jaxdiag._sampling import probes
 from jaxdiag._sampling.average import Average
 from jaxdiag._sampling.progress import Progress
 from jaxdiag._sampling.schedule import Schedule
-from jaxdiag._statistics.estimate import Estimate, from_moments
+from jaxdiag._statistics import moments
+from jaxdiag._statistics.description import Traits, declare
+from jaxdiag._statistics.estimate import Estimate
 from jaxdiag._statistics.moments import Samples
 from jaxdiag._tracing.programs import Traced, traced
 from jaxdiag._vectors import trees
 from jaxdiag._vectors.collectives import check_whole
+from jaxdiag._vectors.joined import Joined
 from jaxdiag._vectors.operator import Matvec, space_like, tracing
+from jaxdiag._vectors.reduction import Reduce, Reduction
 from jaxdiag._vectors.space import Space
 from jaxdiag._vectors.trees import PyTree, Vector
+
+_NAME = declare("gram_diagonal", Traits("Add probes."))
 
 
 def gram_diagonal(
     factor: Matvec,
     like: PyTree,
-    key: jax.Array,
+    key: jax.Array | None = None,
     *,
-    num_probes: int,
+    num_probes: int | None = None,
+    args: tuple[Any, ...] = (),
+    reduce: Reduce | None = None,
     batch_size: int | None = None,
     axis_name: AxisName = None,
     progress: Progress | None = None,
@@ -32,7 +48,8 @@ def gram_diagonal(
     """Estimates diag(BBᴴ), the squared row norms of B, as the mean of |Bω|² over random signs.
 
     It is never negative, and every entry has relative variance at most 2/`num_probes`, however
-    large B is. The other arguments are those of `diagonal`.
+    large B is. Without `num_probes` it is exact for up to 256 columns, and else takes 256
+    probes. The other arguments are those of `diagonal`.
 
     Args:
         factor: The linear map v ↦ Bv. Its output may be any pytree, and shapes the result.
@@ -44,34 +61,44 @@ def gram_diagonal(
     [25.  4.  1.]
     """
     checks.function("factor", factor, "For a matrix, pass `lambda v: B @ v`.")
+    checks.arguments(args)
     space = space_like(like)
-    key = checks.key(key)
-    count = checks.count("num_probes", num_probes)
     schedule = Schedule(batch_size, axis_name, progress)
+    method, request = method_and_request(None, key, num_probes, schedule, None, space.size)
 
-    def squares(probe: Vector) -> tuple[Vector, Space]:
+    def image_of(probe: Vector) -> tuple[Vector, Space]:
         with tracing("factor"):
-            image = Space.of(factor(space.argument(probe)), "factor(v)")
-        return [trees.abs_squared(trees.widen(y)) for y in image.point()], image.abstract()
+            image = Space.of(factor(space.argument(probe), *args), "factor(v)")
+        return [trees.widen(y) for y in image.point()], image.abstract()
 
-    probe = traced(lambda: probes.sign_vector(key, schedule.first_index(), space))
-    once = traced(squares, probe.program.out_avals)
-    check_whole("factor", once.program, space, key, axis_name)
-    return compiled(_estimate, once, space.stripped(), key, count, schedule)
+    probe = traced(lambda: probes.sign_vector(request.key, request.schedule.first_index(), space))
+    once = traced(image_of, probe.program.out_avals)
+    check_whole("factor", once.program, space, request.key, request.schedule.axis_name)
+    image = once.output[1]
+    real = [spec.update(dtype=trees.real_dtype(spec.dtype)) for spec in image.specs]
+    reduction = Reduction.of(reduce, dataclasses.replace(image, specs=real))
+    request = dataclasses.replace(request, reduction=reduction)
+    return compiled(_estimate, once, space.stripped(), request, isinstance(method, Exact))
 
 
 def _estimate(
-    squares: Traced[tuple[Vector, Space]],
-    space: Space,
-    key: jax.Array,
-    count: int,
-    schedule: Schedule,
+    factor: Traced[tuple[Vector, Space]], space: Space, request: Request, exact: bool
 ) -> Estimate:
-    def draw(index: jax.Array) -> Vector:
-        return probes.sign_vector(key, index, space)
+    space, image = space.joined(), factor.output[1]
+    grouping = Joined.of(factor.output[0])
 
-    _, image = squares.output
-    found = Average.of(draw, lambda z: Samples(squares(z)[0]), count, schedule).run()
-    return from_moments(
-        found, image, law="approximate", source="gram_diagonal", roundoff=image.roundoff
-    )
+    def squares(probe: Vector) -> Samples:
+        images = grouping.join(factor(space.split(probe))[0])
+        return Samples(request.reduce(grouping.split([trees.abs_squared(y) for y in images])))
+
+    if not exact:
+        draw = functools.partial(probes.sign_vector, request.key, space=space)
+        found = Average.of(draw, squares, request.budget(Rademacher()), request.schedule).run()
+        return request.result(found, image, "approximate", _NAME)
+
+    def unit_vector(index: jax.Array) -> Vector:
+        return varying_like(space.anchor(space.unit_vector(index)), request.key)
+
+    mean = Average.of(unit_vector, squares, space.size, request.schedule).run().mean
+    found = moments.summarize(Samples([space.size * x[None] for x in mean]))
+    return request.result(found, image, "exact", _NAME, space.size, ("exact",))

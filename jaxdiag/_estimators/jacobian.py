@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxdiag._runtime.modes import first_that_traces
+from jaxdiag._runtime.sharding import varying_axes
 from jaxdiag._sampling.schedule import Schedule
 from jaxdiag._sampling.stream import Stream
 from jaxdiag._vectors import trees
@@ -117,10 +118,11 @@ def by_entries(entry: Callable[[Vector], jax.Array], like: Vector) -> Vector:
 
 def _on_unit_vectors(linear: Callable[[Vector], PyTree], like: Vector) -> PyTree:
     """Streamed, since an identity matrix over a million inputs would not fit."""
-    space = Space.of(like, "like")
+    space = Space.of(like, "like").joined([varying_axes(x) for x in like])
+    zeros = [jnp.zeros_like(x) for x in space.join(like)]
 
     def unit_vector(k: jax.Array) -> Vector:
         # Adding zeros gives it the varying mesh axes of `like`.
-        return [e + jnp.zeros_like(x) for e, x in zip(space.unit_vector(k), like, strict=True)]
+        return [e + zero for e, zero in zip(space.unit_vector(k), zeros, strict=True)]
 
-    return Stream.of(unit_vector, linear, space.size, Schedule()).stack()
+    return Stream.of(unit_vector, lambda e: linear(space.split(e)), space.size, Schedule()).stack()

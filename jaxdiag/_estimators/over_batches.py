@@ -13,8 +13,10 @@ from jaxdiag._estimators.batches import as_arrays, is_pair, num_examples
 from jaxdiag._runtime.buffers import zeros_like_result
 from jaxdiag._runtime.compiled import reusable
 from jaxdiag._sampling.progress import Bar, Progress, reporter
+from jaxdiag._statistics.description import of_weighted_mean
 from jaxdiag._statistics.estimate import Estimate
-from jaxdiag._statistics.weighted import Kind, WeightedSum
+from jaxdiag._statistics.weighted import WeightedSum
+from jaxdiag._vectors.joined import Joined
 from jaxdiag._vectors.trees import PyTree, Scalar
 
 Estimator = Callable[[PyTree, Any, Any], Estimate]
@@ -130,6 +132,10 @@ class _Run:
         self._finished: jax.Array | None = None  # Of the last step, whose sum the next overwrites.
         self._unit: Scalar = 1.0
 
+    @functools.cached_property
+    def _joined(self) -> Joined:
+        return Joined.of(jax.tree.leaves(self._results[0].value))
+
     def add(self, number: int, batch: PyTree, weight: Scalar) -> None:
         if not checks.is_traced(weight) and weight == 0:
             return
@@ -152,7 +158,9 @@ class _Run:
         _check_alike(self._results[0], result)
 
         def part(weight: Scalar, arguments: Arguments) -> WeightedSum:
-            return WeightedSum.of(self._estimate(*arguments), jnp.asarray(weight, float))
+            return WeightedSum.of(
+                self._estimate(*arguments), jnp.asarray(weight, float), self._joined
+            )
 
         def step(
             weight: Scalar, arguments: Arguments, so_far: WeightedSum
@@ -170,11 +178,13 @@ class _Run:
                 "`batches` gave no batch with a weight above 0. A generator can be read only once: "
                 "make a new one for each call."
             )
-        kind = Kind.of_mean([Kind.of(result) for result in self._results])
-        return _mean(self._sum, jax.tree.structure(self._results[0].value), kind)
+        description = of_weighted_mean([result._description for result in self._results])
+        return _mean(
+            self._sum, self._joined, jax.tree.structure(self._results[0].value), description
+        )
 
 
-_mean = jax.jit(WeightedSum.mean, static_argnums=(1, 2))
+_mean = jax.jit(WeightedSum.mean, static_argnums=(1, 2, 3))
 
 
 def _checked(result: object) -> Estimate:

@@ -1,6 +1,7 @@
 """An estimate's true error, from a few exact entries."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +18,7 @@ from jaxdiag._sampling.schedule import Schedule
 from jaxdiag._sampling.stream import Stream
 from jaxdiag._serialization import serializable
 from jaxdiag._statistics.estimate import Estimate, hidden, static
+from jaxdiag._statistics.intervals import half_widths
 from jaxdiag._statistics.norms import vector_norm
 from jaxdiag._statistics.table import is_printable, left_out, table
 from jaxdiag._vectors import trees
@@ -100,6 +102,7 @@ def spot_check(
     *,
     num_entries: int = 32,
     like: PyTree = None,
+    args: tuple[Any, ...] = (),
     batch_size: int | None = None,
     axis_name: AxisName = None,
     progress: Progress | None = None,
@@ -125,7 +128,7 @@ def spot_check(
     >>> round(float(check.norm_error), 1), bool(check.coverage > 0.9)
     (0.1, True)
     """
-    operator = operator_for(estimate, matvec, like)
+    operator = operator_for(estimate, matvec, like, args)
     key = checks.key(key)
     schedule = Schedule(batch_size, axis_name, progress)
     count = min(checks.count("num_entries", num_entries), operator.space.size)
@@ -142,7 +145,8 @@ def _check(
     places = Places.numbered(entries, space.shapes)
     exact = exact_entries(operator, places, schedule)
     value = places.read(jax.tree.leaves(estimate.value))
-    widths = places.read(estimate._half_widths(_DELTA, simultaneous=False))
+    joined, _, all_widths = half_widths(estimate._evidence(), estimate._description, _DELTA)
+    widths = places.within(joined).read(all_widths)
     gap = trees.widen(value, exact) - trees.widen(exact, value)
     median_error, norm_error = relative_errors(value, exact)
     covered = jnp.maximum(jnp.abs(gap.real), jnp.abs(gap.imag)) <= widths.astype(norm_error.dtype)
@@ -150,7 +154,7 @@ def _check(
         median_error=median_error,
         norm_error=norm_error,
         coverage=covered.astype(norm_error.dtype).mean(),
-        nonlinearity=_nonlinearity(operator, mixing),
+        nonlinearity=_nonlinearity(operator.joined(), mixing),
         entries=entries,
         exact=exact,
         value=value,

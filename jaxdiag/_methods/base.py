@@ -10,10 +10,11 @@ from jaxdiag import _checks as checks
 from jaxdiag._sampling.average import Average
 from jaxdiag._sampling.schedule import Schedule
 from jaxdiag._sampling.stream import MAX_BATCH
+from jaxdiag._statistics.description import Description, Law, Tag, Traits, declare
 from jaxdiag._statistics.estimate import Estimate, from_moments
-from jaxdiag._statistics.intervals import Law
 from jaxdiag._statistics.moments import Moments, Samples
 from jaxdiag._vectors import trees
+from jaxdiag._vectors.joined import Joined
 from jaxdiag._vectors.operator import Operator
 from jaxdiag._vectors.reduction import Reduction
 from jaxdiag._vectors.selection import Selection
@@ -23,13 +24,17 @@ from jaxdiag._vectors.trees import Index, Vector
 
 @dataclasses.dataclass(frozen=True)
 class Request:
-    """One call's arguments. A `reduction` or a `selection` is wanted in place of the diagonal."""
+    """One call's arguments. A `reduction` or a `selection` is wanted in place of the diagonal.
+
+    If the operator's small leaves are `joined`, the methods below take its joined vectors.
+    """
 
     key: jax.Array
     num_probes: int | None
     schedule: Schedule
     reduction: Reduction | None = None
     selection: Selection | None = None
+    joined: Joined | None = None
 
     @classmethod
     def of(
@@ -72,29 +77,42 @@ class Request:
         """For each wanted entry Aᵢⱼ, entry j of the probe and entry i of its image."""
         if self.selection is None:
             return probe, image
+        probe, image = self.apart(probe), self.apart(image)
         return [self.selection.in_columns(probe)], [self.selection.in_rows(image)]
 
     def reduce(self, diagonal: Vector) -> Vector:
-        return diagonal if self.reduction is None else self.reduction.apply(diagonal)
+        if self.reduction is None:
+            return diagonal
+        return self.reduction.apply(diagonal if self.reduction.is_trace else self.apart(diagonal))
+
+    def apart(self, vector: Vector) -> Vector:
+        """The vector, with one array for each of the user's leaves."""
+        return vector if self.joined is None else self.joined.split(vector)
 
     def result(
-        self, found: Moments, space: Space, law: Law, source: str, num_probes: Index | None = None
+        self,
+        found: Moments,
+        space: Space,
+        law: Law,
+        method: str,
+        num_probes: Index | None = None,
+        tags: tuple[Tag, ...] = (),
     ) -> Estimate:
         """The estimate from moments that are already reduced. `space` is the diagonal's."""
-        roundoff = space.roundoff
+        description = Description(method, law, space.apart.roundoff).tagged(*tags)
         if self.reduction is not None:
-            # The samples of a sum are not symmetric about it, so nothing is proven.
-            law = "approximate" if law in ("signs", "normal") else law
-            source = f"{source} ({self.reduction.label})"
             space = self.reduction.space
-            roundoff = (max(roundoff),) * len(space.specs)
+            description = description.of_sum(self.reduction.quantity, len(space.specs))
         if self.selection is not None:
-            source = f"{source} (entries)"
-            space = self.selection.space
-            roundoff = (max(roundoff),)
-        return from_moments(
-            found, space, law=law, source=source, roundoff=roundoff, num_probes=num_probes
-        )
+            space, roundoff = self.selection.space, (max(description.roundoff),)
+            description = dataclasses.replace(description, quantity="entries", roundoff=roundoff)
+        return from_moments(found, space, description, num_probes)
+
+
+def joined(operator: Operator, request: Request) -> tuple[Operator, Request]:
+    """The same task with its small leaves joined. Its result still has the user's leaves."""
+    operator = operator.joined()
+    return operator, dataclasses.replace(request, joined=operator.space.grouping)
 
 
 class Method(abc.ABC):
@@ -102,6 +120,10 @@ class Method(abc.ABC):
 
     _needs_budget: ClassVar[bool] = True
     _draws: ClassVar[bool] = True
+    _traits: ClassVar[Traits] = Traits()
+
+    def __init_subclass__(cls) -> None:
+        declare(cls.__name__, cls._traits)
 
     @abc.abstractmethod
     def _estimate(self, operator: Operator, request: Request) -> Estimate: ...

@@ -13,8 +13,8 @@ from jaxdiag._methods.sweep import sweep
 from jaxdiag._sampling import probes
 from jaxdiag._sampling.average import Average
 from jaxdiag._sampling.schedule import Schedule
+from jaxdiag._statistics.description import Law, Traits
 from jaxdiag._statistics.estimate import Estimate
-from jaxdiag._statistics.intervals import Law
 from jaxdiag._statistics.moments import Samples
 from jaxdiag._vectors import trees
 from jaxdiag._vectors.matrices import Matrix, as_coo, check_square
@@ -41,6 +41,10 @@ class Coloring(Method):
     """
 
     __module__ = "jaxdiag"
+    _traits = Traits(
+        "Use more colours, as from `Coloring.from_pattern` with a larger `distance`.",
+        sample="sweep",
+    )
     _needs_budget = False
 
     num_colors: int
@@ -105,13 +109,14 @@ class Coloring(Method):
         return "signs"
 
     def _classes(self, space: Space) -> Vector:
+        shapes = space.apart.shapes
         by_leaf = len(self._shapes) > 1 and any(self._shapes)
-        if self.colors.size != space.size or (by_leaf and list(self._shapes) != space.shapes):
+        if self.colors.size != space.size or (by_leaf and list(self._shapes) != shapes):
             raise ValueError(
                 f"`colors` must have one integer for each of the {space.size} entries of "
-                f"`{space.name}`, of shapes {space.shapes}, but has shapes {list(self._shapes)}."
+                f"`{space.name}`, of shapes {shapes}, but has shapes {list(self._shapes)}."
             )
-        return space.place(trees.unflatten(self.colors, space.shapes))
+        return space.place(space.join(trees.unflatten(self.colors, shapes)))
 
     def _estimate(self, operator: Operator, request: Request) -> Estimate:
         space = operator.space

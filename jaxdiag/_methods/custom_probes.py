@@ -39,6 +39,9 @@ class CustomProbes(Probing):
         checks.function("sample", self.sample, "It is called as `sample(key, shape, dtype)`.")
 
     def _draw(self, key: jax.Array, index: jax.Array, space: Space) -> Vector:
+        return space.join(self._leaves(key, index, space.apart))
+
+    def _leaves(self, key: jax.Array, index: jax.Array, space: Space) -> Vector:
         def make(key: jax.Array) -> Vector:
             pairs = zip(jax.random.split(key, len(space.specs)), space.specs, strict=True)
             drawn = [self.sample(k, spec.shape, spec.dtype) for k, spec in pairs]

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jaxdiag._methods.base import Method, Request
 from jaxdiag._methods.sweep import sweep
 from jaxdiag._statistics import moments
+from jaxdiag._statistics.description import Law
 from jaxdiag._statistics.estimate import Estimate
-from jaxdiag._statistics.intervals import Law
 from jaxdiag._statistics.moments import Samples
 from jaxdiag._vectors.operator import Operator
 from jaxdiag._vectors.trees import Vector

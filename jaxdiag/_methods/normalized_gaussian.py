@@ -10,15 +10,16 @@ from jaxdiag._methods.base import Probing, Request
 from jaxdiag._sampling import probes
 from jaxdiag._sampling.average import Average
 from jaxdiag._sampling.schedule import Schedule
+from jaxdiag._sampling.stream import MAX_BATCH
 from jaxdiag._statistics import norms
+from jaxdiag._statistics.description import Law
 from jaxdiag._statistics.estimate import Estimate
-from jaxdiag._statistics.intervals import Law
 from jaxdiag._statistics.moments import Moments, Samples
 from jaxdiag._vectors import trees
 from jaxdiag._vectors.operator import Operator
 from jaxdiag._vectors.reduction import Reduction
 from jaxdiag._vectors.space import Space
-from jaxdiag._vectors.trees import Vector
+from jaxdiag._vectors.trees import Index, Vector
 
 _SIGNS = 256  # They give a standard error to within about 5%.
 
@@ -50,14 +51,18 @@ class NormalizedGaussian(Probing):
         responses = [trees.widen(y, z) for z, y in pairs]
         return Samples(responses, [trees.widen(z, y).real for z, y in pairs])
 
-    def _estimate(self, operator: Operator, request: Request) -> Estimate:
-        found = self._average(operator, dataclasses.replace(request, reduction=None)).run()
+    def _average(self, operator: Operator, request: Request, max_batch: int = MAX_BATCH) -> Average:
+        return super()._average(operator, dataclasses.replace(request, reduction=None), max_batch)
+
+    def _result(
+        self, found: Moments, space: Space, request: Request, num_probes: Index | None = None
+    ) -> Estimate:
         if request.reduction is not None:
-            found = _reduced(found, request.reduction, request.key)
-        return self._result(found, operator.space, request)
+            found = _reduced(found, request.reduction, request)
+        return super()._result(found, space, request, num_probes)
 
 
-def _reduced(found: Moments, reduction: Reduction, key: jax.Array) -> Moments:
+def _reduced(found: Moments, reduction: Reduction, request: Request) -> Moments:
     """A sum Σ rᵢ·Aᵢᵢ has no samples of its own. Its variance is at most 2·Σ rᵢ²·varianceᵢ.
 
     Entries i and j covary through Aᵢⱼ·Aⱼᵢ alone, so the trace of a symmetric matrix attains that.
@@ -66,9 +71,9 @@ def _reduced(found: Moments, reduction: Reduction, key: jax.Array) -> Moments:
     if reduction.is_trace:
         sizes = [norms.vector_norm(errors)]
     else:
-        sizes = _norms_of_terms(errors, reduction, key)
+        sizes = _norms_of_terms(request.apart(errors), reduction, request.key)
     stderr = [math.sqrt(2) * size for size in sizes]
-    return Moments.from_stderr(found.count, reduction.apply(found.mean), stderr, None)
+    return Moments.from_stderr(found.count, request.reduce(found.mean), stderr, None)
 
 
 def _norms_of_terms(errors: Vector, reduction: Reduction, key: jax.Array) -> Vector:

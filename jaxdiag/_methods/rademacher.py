@@ -6,9 +6,11 @@ import jax
 
 from jaxdiag._methods.base import Probing
 from jaxdiag._sampling import probes
-from jaxdiag._statistics.intervals import Law
+from jaxdiag._statistics.description import Choice, Law, Traits
 from jaxdiag._vectors.space import Space
 from jaxdiag._vectors.trees import Vector
+
+EXACT = Choice("Exact", "exact")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,6 +26,7 @@ class Rademacher(Probing):
     """
 
     __module__ = "jaxdiag"
+    _traits = Traits(choices=(EXACT,))
 
     @property
     def _law(self) -> Law:

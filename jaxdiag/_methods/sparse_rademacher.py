@@ -11,7 +11,7 @@ from jaxdiag import _checks as checks
 from jaxdiag._methods.base import Probing
 from jaxdiag._methods.rademacher import Rademacher
 from jaxdiag._sampling import probes
-from jaxdiag._statistics.intervals import Law
+from jaxdiag._statistics.description import Law
 from jaxdiag._statistics.moments import Samples
 from jaxdiag._vectors.space import Space
 from jaxdiag._vectors.trees import Vector

@@ -20,6 +20,10 @@ class Callback(Rule):
     """It runs the Python function in its `callback` parameter."""
 
 
+class Solver(Rule):
+    """It solves a linear system, by a method that its program does not show."""
+
+
 class Print(Rule):
     """Its effect is only for people to read, so it may be left out."""
 
@@ -42,6 +46,7 @@ register(
     Collective(),
 )
 register("io_callback pure_callback", Callback())
+register("linear_solve", Solver())  # Of lineax.
 register("debug_callback", DebugCallback())
 register("debug_print", Print())
 register("addupdate swap", Write())

@@ -1,16 +1,15 @@
 """Regrouping a sample's entries into arrays of a size that the compiler handles well."""
 
 import abc
-import collections
 from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 
-from jaxdiag._runtime.sharding import may_be_sharded
 from jaxdiag._statistics import moments
 from jaxdiag._statistics.moments import Moments, Samples
 from jaxdiag._vectors import trees
+from jaxdiag._vectors.joined import Joined
 from jaxdiag._vectors.trees import Shaped, Vector
 
 _FEW_ENTRIES = 96
@@ -37,33 +36,17 @@ class Packing(abc.ABC):
         )
 
 
-class Joined(Packing):
+class Grouped(Packing):
     """Joins the small leaves of each dtype, so that many of them cost one set of kernels."""
 
     def __init__(self, leaves: Sequence[Shaped]) -> None:
-        groups = collections.defaultdict(list)
-        for i, leaf in enumerate(leaves):
-            # With several devices a leaf may be sharded, and joining it would gather it.
-            small = leaf.size < trees.SMALL_LEAF and not may_be_sharded()
-            groups[leaf.dtype.name if small else i].append(i)
-        self._groups = list(groups.values())
-        self._shapes = [leaf.shape for leaf in leaves]
+        self._joined = Joined.of(leaves)
 
     def pack(self, leaves: Vector) -> Vector:
-        def joined(group: list[int]) -> jax.Array:
-            if len(group) == 1:
-                return leaves[group[0]]
-            return trees.flatten([jnp.broadcast_to(leaves[i], self._shapes[i]) for i in group])
-
-        return [joined(group) for group in self._groups]
+        return self._joined.join(leaves)
 
     def unpack(self, packed: Vector) -> Vector:
-        leaves: dict[int, jax.Array] = {}
-        for group, array in zip(self._groups, packed, strict=True):
-            shapes = [self._shapes[i] for i in group]
-            parts = [array] if len(group) == 1 else trees.unflatten(array, shapes)
-            leaves.update(zip(group, parts, strict=True))
-        return [leaves[i] for i in range(len(leaves))]
+        return self._joined.split(packed, to_keep=True)
 
 
 class Separate(Packing):
@@ -102,4 +85,4 @@ def packing_for(leaves: Sequence[Shaped], batch_size: int) -> Packing:
     few = sum(leaf.size for leaf in leaves) <= _FEW_ENTRIES
     if few and batch_size > _WIDE_BATCH and jax.default_backend() == "cpu":
         return Separate(leaves)
-    return Joined(leaves)
+    return Grouped(leaves)

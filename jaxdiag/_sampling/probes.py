@@ -1,5 +1,6 @@
 """Random vectors, drawn with few calls to the generator."""
 
+import functools
 import math
 from collections.abc import Callable, Container, Sequence
 
@@ -12,6 +13,7 @@ from jaxdiag._runtime.sharding import may_be_sharded, numbered
 from jaxdiag._sampling import threefry
 from jaxdiag._statistics import norms
 from jaxdiag._vectors import trees
+from jaxdiag._vectors.joined import Joined
 from jaxdiag._vectors.space import Space
 from jaxdiag._vectors.trees import Vector
 
@@ -20,15 +22,31 @@ _SIGN_BIT = np.uint32(0x8000_0000)
 _ONE = np.uint32(0x3F80_0000)  # The bits of 1.0 in float32.
 
 
-def signs(key: jax.Array, index: jax.Array, shapes: Sequence[tuple[int, ...]]) -> Vector:
-    """The independent float32 signs of probe `index`, 32 to a random word."""
-    lengths = [-(-math.prod(shape) // _WORD) for shape in shapes]
-    edges = trees.offsets(lengths)
+def signs(
+    key: jax.Array,
+    index: jax.Array,
+    shapes: Sequence[tuple[int, ...]],
+    joined: Joined | None = None,
+) -> Vector:
+    """The independent float32 signs of probe `index`, 32 to a random word.
+
+    Each leaf starts at a new word, so a leaf gets the same signs whether or not it is `joined`.
+    """
+    sizes = [math.prod(shape) for shape in shapes]
+    edges = trees.offsets(-(-size // _WORD) for size in sizes)
     if may_be_sharded():
         return [_signs_in_place(key, index, *leaf) for leaf in zip(shapes, edges, strict=False)]
     words = threefry.words(key, index, jnp.arange(edges[-1], dtype=jnp.uint32))
-    pieces = trees.unflatten(words, [(length,) for length in lengths])
-    return [_unpacked(piece, shape) for piece, shape in zip(pieces, shapes, strict=True)]
+
+    def of_group(first: int, *others: int) -> jax.Array:
+        if not others:
+            return _unpacked(words[edges[first] : edges[first + 1]], shapes[first])
+        bits = np.concatenate([np.arange(sizes[i]) + _WORD * edges[i] for i in (first, *others)])
+        own = words.at[(bits // _WORD).astype(np.int32)].get(mode="promise_in_bounds")
+        return _sign(own, jnp.asarray(bits % _WORD, jnp.uint32))
+
+    groups = [(i,) for i in range(len(shapes))] if joined is None else joined.groups
+    return [of_group(*group) for group in groups]
 
 
 def _sign(words: jax.Array, shifts: jax.Array) -> jax.Array:
@@ -59,7 +77,8 @@ def _signs_in_place(
 
 def sign_vector(key: jax.Array, index: jax.Array, space: Space) -> Vector:
     """`signs`, in the types and on the devices of `space`."""
-    return space.cast(space.generate(lambda k, i: signs(k, i, space.shapes), key, index))
+    draw = functools.partial(signs, shapes=space.apart.shapes, joined=space.grouping)
+    return space.cast(space.generate(draw, key, index))
 
 
 def reflected(signs: jax.Array, q: jax.Array) -> jax.Array:
@@ -82,18 +101,19 @@ def entries(
     dtype: DTypeLike,
 ) -> Vector:
     """Independent entries from `sample`. Small leaves share one call, which compiles faster."""
-    small = [shape for shape in space.shapes if math.prod(shape) < trees.SMALL_LEAF]
+    shapes = space.apart.shapes
+    small = [shape for shape in shapes if math.prod(shape) < trees.SMALL_LEAF]
 
     def make(key: jax.Array) -> Vector:
-        last = key if small == space.shapes else jax.random.fold_in(key, len(space.shapes))
+        last = key if small == shapes else jax.random.fold_in(key, len(shapes))
         size = sum(math.prod(shape) for shape in small)
         pooled = iter(_pieces(sample(last, (size,), dtype), small))
         return [
             next(pooled) if shape in small else sample(jax.random.fold_in(key, i), shape, dtype)
-            for i, shape in enumerate(space.shapes)
+            for i, shape in enumerate(shapes)
         ]
 
-    return space.generate(make, key)
+    return space.join(space.apart.generate(make, key))
 
 
 def _pieces(flat: jax.Array, shapes: Sequence[tuple[int, ...]]) -> Vector:

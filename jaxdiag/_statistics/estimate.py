@@ -1,8 +1,7 @@
 """The result of every estimator, and its confidence intervals."""
 
 import dataclasses
-import functools
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +9,15 @@ import jax.numpy as jnp
 from jaxdiag import _checks as checks
 from jaxdiag._runtime.sharding import AxisName
 from jaxdiag._serialization import serializable
-from jaxdiag._statistics import checkpoints, moments, summary
-from jaxdiag._statistics.intervals import PROVEN, Law, around, half_widths, warn_if_simultaneous
+from jaxdiag._statistics import intervals, looks, moments, summary
+from jaxdiag._statistics.description import Choice, Description, Law, of_pooled
+from jaxdiag._statistics.intervals import Evidence
 from jaxdiag._statistics.moments import Moments
 from jaxdiag._statistics.table import is_printable
+from jaxdiag._vectors.joined import Joined
+from jaxdiag._vectors.operator import Operator
 from jaxdiag._vectors.space import Space
-from jaxdiag._vectors.trees import Index, PyTree, Scalar, Vector, scaled
+from jaxdiag._vectors.trees import Index, PyTree, Scalar, Vector
 
 
 def static() -> Any:
@@ -52,7 +54,8 @@ class Estimate:
     converged: jax.Array | None
     _count: jax.Array = hidden()  # Independent samples; an XDiag sample takes two products.
     _weight: PyTree = hidden()  # Σz² of normalized probes, else None.
-    _looks: jax.Array = hidden()  # At how many points it could have stopped; see `checkpoints`.
+    _looks: jax.Array = hidden()  # What the run decided as it went: see `looks`.
+    # These three store its `_description`.
     _law: Law = static()
     _source: str = static()
     _roundoff: tuple[float, ...] = static()
@@ -63,7 +66,7 @@ class Estimate:
 
         If False, it is approximate.
         """
-        return self._law in PROVEN
+        return self._description.proven
 
     def interval(
         self, delta: Scalar = 0.05, *, simultaneous: bool = False, product_error: Scalar = 0.0
@@ -73,8 +76,8 @@ class Estimate:
         They are proven for entries from `Rademacher`, `NormalizedGaussian`, `Coloring`, `Exact` and
         `LowRank(fit_probes)`. All others get Student's interval, which is approximate; `proven`
         tells which. Too few probes give infinite bounds, and so does `LocalCurvature`, until
-        `calibrate` has measured its bias. For complex values, `low` and `high` are corners of a
-        rectangle.
+        `calibrate` has measured its bias. A calibrated interval misses a share `delta` of the
+        entries. For complex values, `low` and `high` are corners of a rectangle.
 
         Args:
             delta: The probability of a miss.
@@ -91,49 +94,77 @@ class Estimate:
         """
         delta = checks.chance_of_a_miss(delta)
         product_error = checks.non_negative("product_error", product_error)
-        if self._law == "biased":
+        inexact = checks.is_traced(product_error) or product_error != 0
+        self._check_interval(delta, simultaneous, inexact)
+        ends = self._bounds(delta, simultaneous, product_error if inexact else None)
+        low, high = (jax.tree.unflatten(jax.tree.structure(self.value), end) for end in ends)
+        return low, high
+
+    def _check_interval(self, delta: Scalar, simultaneous: bool, inexact: bool) -> None:
+        description = self._description
+        if inexact and not description.has_entries_of_operator:
+            raise ValueError(
+                "`product_error` is for the entries of a matrix itself, but this is "
+                f"{description.label}, in which many products' errors add up. For a sum, widen the "
+                "interval by `product_error` times the sizes of its terms' weights: n times, for a "
+                "trace."
+            )
+        if description.law == "biased":
             checks.warn(
-                f"{self._source} has a bias that its samples cannot show, so its interval is "
+                f"{description.label} has a bias that its samples cannot show, so its interval is "
                 "unbounded. `stderr` is the sampling error alone; `calibrate` gives an interval "
                 "that counts the bias, and `spot_check` shows it entry by entry."
             )
-        elif not self.proven:
+        elif not description.proven:
             fix = "For a guarantee, use `Rademacher()` or `LowRank(fit_probes=...)` on a diagonal."
-            warn_if_simultaneous(simultaneous, self.value, self._count, fix)
-        if self._source.startswith(summary.TOTAL_INDICES):  # They lie in [0, 1].
-            shares = jax.tree.map(lambda x: jnp.clip(x, 0, 1), self.value)
-            ends = around(shares, self._half_widths(delta, simultaneous))
-            return jax.tree.map(lambda x: jnp.clip(x, 0, 1), ends)
-        if not checks.is_traced(product_error) and product_error == 0:
-            return around(self.value, self._half_widths(delta, simultaneous))
-        return around(self.value, _widths_for_inexact(self, delta, simultaneous, product_error))
+            fix = fix if description.traits.of_matrix else "Add samples."
+            intervals.warn_if_simultaneous(simultaneous, self.value, self._count, fix)
 
-    def _half_widths(self, delta: Scalar, simultaneous: bool) -> Vector:
-        return half_widths(
-            self.value,
-            self.stderr,
-            self._count,
-            self._looks,
-            delta,
-            simultaneous=simultaneous,
-            law=self._law,
-            roundoff=self._roundoff,
+    def _bounds(
+        self, delta: Scalar, simultaneous: bool, product_error: Scalar | None
+    ) -> tuple[Vector, Vector]:
+        return intervals.bounds(
+            self._evidence(), self._description, delta, simultaneous, product_error
         )
+
+    @property
+    def _description(self) -> Description:
+        return Description.from_stored(self._source, self._law, self._roundoff)
+
+    def _described(self, description: Description) -> Self:
+        return dataclasses.replace(self, **stored(description))
+
+    def _in_place_of(self, other: "Estimate", choice: Choice) -> "Estimate":
+        """This result, as that of a call that made `other` and then took `choice` at run time."""
+        number = other._description.traits.choices.index(choice) + 1
+        return dataclasses.replace(
+            self._described(other._description),
+            num_probes=self.num_probes + other.num_probes,
+            _looks=looks.of_choice(jnp.int32(number)),
+        )
+
+    def _evidence(self) -> Evidence:
+        weight = None if self._weight is None else jax.tree.leaves(self._weight)
+        value, stderr = jax.tree.leaves(self.value), jax.tree.leaves(self.stderr)
+        return Evidence(value, stderr, self._count, self._looks, weight)
+
+    def _shared_fields(self) -> list[Any]:
+        """The fields that its subclasses start with too."""
+        return [getattr(self, field.name) for field in dataclasses.fields(Estimate)]
 
     def __repr__(self) -> str:
         readable = all(getattr(x, "is_fully_addressable", True) for x in jax.tree.leaves(self))
         if not (readable and is_printable(self, self._count)):
             shapes = jax.tree.map(lambda x: getattr(x, "shape", x), self.value)
-            return f"Estimate(by {self._source}, with values of shape {shapes})"
-        return summary.render(
-            self.value,
-            self.stderr,
-            source=self._source,
-            law=self._law,
+            return f"Estimate(by {self._description.label}, with values of shape {shapes})"
+        run = summary.Run(
             num_probes=int(self.num_probes),
+            count=int(self._count),
+            looks=self._looks,
             converged=self.converged is None or bool(self.converged),
             measured=self._measured(),
         )
+        return summary.render(self.value, self.stderr, self._description, run)
 
     def _measured(self) -> summary.Measured | None:
         return None
@@ -142,15 +173,17 @@ class Estimate:
         return self
 
     @property
-    def _is_sum(self) -> bool:
-        return "(trace)" in self._source or "(reduced)" in self._source
+    def _kind(self) -> str:
+        """Whether a solver took the products is no reason to keep two runs apart."""
+        return self._description.without("solver").label
 
     @property
     def _cost(self) -> jax.Array:
         return self.num_probes
 
     def _pool(self, others: tuple["Estimate", ...], axis_name: AxisName) -> "Estimate":
-        return _pool((self, *others), axis_name)
+        """A calibration is dropped, since its scores were those of other values."""
+        return _pool([each._uncalibrated() for each in (self, *others)], axis_name)
 
 
 @serializable
@@ -166,83 +199,44 @@ class Approximated(Estimate):
 
     @classmethod
     def of(cls, estimate: Estimate, distance: jax.Array) -> "Approximated":
-        fields = {
-            field.name: getattr(estimate, field.name) for field in dataclasses.fields(Estimate)
-        }
-        return cls(**fields, _distance=distance)
+        return cls(*estimate._shared_fields(), distance)  # type: ignore[call-arg]
 
-    def _half_widths(self, delta: Scalar, simultaneous: bool) -> Vector:
-        widths = super()._half_widths(delta, simultaneous)
-        return [width + _for_entries(self._distance, width) for width in widths]
-
-    def _pool(self, others: tuple[Estimate, ...], axis_name: AxisName) -> Estimate:
-        distance = jnp.stack([each._distance for each in (self, *others)]).max()  # type: ignore[attr-defined]
-        if axis_name is not None:
-            distance = jax.lax.pmax(distance, axis_name)
-        return Approximated.of(super()._pool(others, axis_name), distance)
+    def _evidence(self) -> Evidence:
+        return super()._evidence()._replace(distance=self._distance)
 
 
-def _for_entries(figure: jax.Array, leaf: jax.Array) -> jax.Array:
-    """A figure for each estimate of a batch, ready to broadcast over their entries."""
-    return jnp.expand_dims(figure, range(figure.ndim, leaf.ndim)).astype(leaf.dtype)
+def stored(description: Description) -> dict[str, Any]:
+    """The fields of an `Estimate` that hold its description."""
+    return {
+        "_law": description.law,
+        "_source": description.label,
+        "_roundoff": description.roundoff,
+    }
 
 
-def _widths_for_inexact(
-    estimate: Estimate, delta: Scalar, simultaneous: bool, product_error: Scalar
-) -> Vector:
-    """Half-widths that hold whatever the errors in the products, up to `product_error` each.
-
-    Such errors form a vector of length at most `product_error`·√N over an entry's N samples. They
-    move its regression's slope by at most that over √Σz², and its residual by at most that.
-    """
-    if estimate._is_sum or isinstance(estimate, Approximated):
-        raise ValueError(
-            f"`product_error` is for entries of the matrix itself, but this is {estimate._source}, "
-            "in which many products' errors add up. For a sum, widen the interval by "
-            "`product_error` times the sizes of its terms' weights: n times, for a trace."
-        )
-    errors, structure = jax.tree.flatten(estimate.stderr)
-    counts = [_for_entries(estimate._count, error) for error in errors]
-    weights = counts if estimate._weight is None else jax.tree.leaves(estimate._weight)
-    shifts = [
-        scaled(jnp.sqrt(count / weight), product_error)
-        for count, weight in zip(counts, weights, strict=True)
-    ]
-    errors = [
-        error + jnp.where(count > 1, shift / jnp.sqrt(count - 1), 0)
-        for error, shift, count in zip(errors, shifts, counts, strict=True)
-    ]
-    noisier = dataclasses.replace(estimate, stderr=jax.tree.unflatten(structure, errors))
-    widths = noisier._half_widths(delta, simultaneous)
-    return [width + shift for width, shift in zip(widths, shifts, strict=True)]
-
-
-def unproven(estimate: Estimate) -> Estimate:
-    """`estimate`, for when an assumption of its theorem is in doubt."""
-    return dataclasses.replace(estimate, _law="approximate") if estimate.proven else estimate
+def with_doubts_of(operator: Operator, estimate: Estimate) -> Estimate:
+    """`estimate`, claiming no more than the program of its checked `operator` allows."""
+    description = estimate._description
+    if operator.nonlinear:
+        return estimate._described(description.unproven())
+    if operator.iterates and description.proven:
+        return estimate._described(description.tagged("solver"))
+    return estimate
 
 
 def from_moments(
-    found: Moments,
-    space: Space,
-    *,
-    law: Law,
-    source: str,
-    roundoff: tuple[float, ...],
-    num_probes: Index | None = None,
+    found: Moments, space: Space, description: Description, num_probes: Index | None = None
 ) -> Estimate:
     """An `Estimate` shaped like `space`."""
     return Estimate(
         value=space.result(found.mean),
-        stderr=space.result(_stderr(found, law)),
+        stderr=space.result(_stderr(found, description.law)),
         num_probes=jnp.asarray(found.count if num_probes is None else num_probes, jnp.int32),
         converged=None,
         _count=found.count,
         _weight=None if found.weight is None else space.result(found.weight),
         _looks=jnp.float32(1),
-        _law=law,
-        _source=source,
-        _roundoff=roundoff,
+        **stored(description),
     )
 
 
@@ -258,27 +252,39 @@ def _stderr(found: Moments, law: Law) -> Vector:
     return found.stderr()
 
 
-def _pool(estimates: tuple[Estimate, ...], axis_name: AxisName) -> Estimate:
+def _pool(estimates: list[Estimate], axis_name: AxisName) -> Estimate:
     """One estimate from the samples of several that have the same structure."""
-    first = estimates[0]
-    found = moments.merge([_moments(estimate) for estimate in estimates], axis_name)
+    parts = [estimate._evidence() for estimate in estimates]
+    joined = Joined.of(parts[0].value)
+
+    def moments_of(part: Evidence) -> Moments:
+        weight = None if part.weight is None else joined.join(part.weight)
+        value, stderr = joined.join(part.value), joined.join(part.stderr)
+        return Moments.from_stderr(part.count, value, stderr, weight)
+
+    def as_tree(arrays: Vector) -> PyTree:
+        leaves = joined.split(arrays, to_keep=True)
+        return jax.tree.unflatten(jax.tree.structure(estimates[0].value), leaves)
+
+    found = moments.merge([moments_of(part) for part in parts], axis_name)
+    description = of_pooled([estimate._description for estimate in estimates])
     num_probes = sum(estimate.num_probes for estimate in estimates)
-    if axis_name is not None:
-        num_probes = jax.lax.psum(num_probes, axis_name)
-    pack = functools.partial(jax.tree.unflatten, jax.tree.structure(first.value))
-    return dataclasses.replace(
-        first if all(estimate.proven for estimate in estimates) else unproven(first),
-        value=pack(found.mean),
-        stderr=pack(_stderr(found, first._law)),
-        num_probes=jnp.asarray(num_probes),
+    pooled = Estimate(
+        value=as_tree(found.mean),
+        stderr=as_tree(_stderr(found, description.law)),
+        num_probes=jnp.asarray(
+            num_probes if axis_name is None else jax.lax.psum(num_probes, axis_name)
+        ),
         converged=None,
         _count=found.count,
-        _weight=None if found.weight is None else pack(found.weight),
-        _looks=checkpoints.pooled([estimate._looks for estimate in estimates], axis_name),
+        _weight=None if found.weight is None else as_tree(found.weight),
+        _looks=looks.pooled([part.looks for part in parts], axis_name),
+        **stored(description),
     )
-
-
-def _moments(estimate: Estimate) -> Moments:
-    weight = None if estimate._weight is None else jax.tree.leaves(estimate._weight)
-    value = jax.tree.leaves(estimate.value)
-    return Moments.from_stderr(estimate._count, value, jax.tree.leaves(estimate.stderr), weight)
+    distances = [part.distance for part in parts if part.distance is not None]
+    if len(distances) < len(parts):
+        return pooled
+    distance = jnp.stack(distances).max()
+    return Approximated.of(
+        pooled, distance if axis_name is None else jax.lax.pmax(distance, axis_name)
+    )

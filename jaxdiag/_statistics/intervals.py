@@ -1,86 +1,174 @@
-"""Confidence intervals from standard errors."""
+"""Confidence intervals, with one rule for each law of the errors."""
 
 import functools
 import math
-from typing import Literal, TypeAlias
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jaxdiag import _checks as checks
-from jaxdiag._statistics import checkpoints
+from jaxdiag._statistics import conformal, looks
+from jaxdiag._statistics.conformal import Scores
+from jaxdiag._statistics.description import Description, Law
 from jaxdiag._statistics.quantiles import sign_sum_quantile, student_quantile
+from jaxdiag._vectors.joined import Joined
 from jaxdiag._vectors.trees import PyTree, Scalar, Vector, is_complex
 
-Law: TypeAlias = Literal[
-    "signs", "normal", "exact", "sparse", "approximate", "skewed", "selected", "biased"
-]
-"""What is known of the errors, which decides the interval."""
 
-PROVEN: tuple[Law, ...] = ("signs", "normal", "exact")
+class Evidence(NamedTuple):
+    """The numbers that an interval is made from. Those of a `vmap` or `scan` have leading axes.
 
-# Student's interval for these is widened by the given number over that of the samples.
-_ALLOWANCES: dict[Law, int] = {
+    Attributes:
+        count: The number of independent samples.
+        looks: What the run decided as it went: see `looks`.
+        weight: Σz² for each entry, if its samples were divided by that.
+        distance: A bound on the bias of every entry.
+        scores: The errors on exact entries. If given, they replace the law.
+    """
+
+    value: Vector
+    stderr: Vector
+    count: jax.Array  # type: ignore[assignment]
+    looks: jax.Array
+    weight: Vector | None = None
+    distance: jax.Array | None = None
+    scores: Scores | None = None
+
+    @classmethod
+    def of_mean(cls, value: PyTree, stderr: PyTree, count: jax.Array) -> "Evidence":
+        """The evidence of a plain mean of `count` samples."""
+        return cls(
+            jax.tree.leaves(value),
+            jax.tree.leaves(stderr),
+            count,
+            jnp.ones_like(count, jnp.float32),
+        )
+
+
+def _of_signs(log_delta: jax.Array, n: jax.Array) -> jax.Array:
+    """The samples' errors e are symmetric about 0, so |Σe| ≤ q·‖e‖. Solve that for the mean."""
+    q = sign_sum_quantile(log_delta)
+    return jnp.where(n > q * q, q * jnp.sqrt((n - 1) / jnp.abs(n - q * q)), jnp.inf)
+
+
+def _student(log_delta: jax.Array, n: jax.Array, allowance: int = 0) -> jax.Array:
+    return student_quantile(log_delta, n - 1) * (1 + allowance / n)
+
+
+# From log δ and n, the multiple of its standard error that a mean of n samples misses by with
+# probability δ.
+_CRITICAL_VALUES: dict[Law, Callable[[jax.Array, jax.Array], jax.Array]] = {
+    "signs": _of_signs,
+    "normal": _student,
+    "exact": lambda _, n: jnp.zeros_like(n),
+    "sparse": _student,
+    "approximate": _student,
     # A quadratic form that one eigenvalue dominates is χ² with one degree of freedom, the most
     # skewed that it can be. Student's 95% interval covers the mean of 20 such 89% of the time.
-    "skewed": 8,
+    "skewed": functools.partial(_student, allowance=8),
     # The same, for a fit that the samples chose: the one that looks best is partly the luckiest.
     # This is set so that traces are covered on the benchmark matrices of fast decay.
-    "selected": 20,
+    "selected": functools.partial(_student, allowance=20),
+    "biased": lambda _, n: jnp.full_like(n, jnp.inf),
 }
 
 
-@jax.jit(static_argnames=("simultaneous", "law", "roundoff"))
-def half_widths(
-    value: PyTree,
-    stderr: PyTree,
-    count: jax.Array,
-    num_checkpoints: jax.Array,
-    delta: Scalar,
-    *,
-    simultaneous: bool,
-    law: Law,
-    roundoff: tuple[float, ...],
-) -> Vector:
-    """How far each entry's interval reaches on either side.
+def _critical_value(
+    description: Description, count: jax.Array, stored_looks: jax.Array, log_delta: Scalar
+) -> jax.Array:
+    """The multiple of its standard error that an entry misses by with probability δ.
 
-    δ is divided among the checkpoints at which the run could have stopped, among the real and
-    imaginary parts of an entry and, if `simultaneous`, among the entries.
+    δ is divided among the points at which the run could have stopped.
     """
-    if count.ndim:  # A result of vmap or scan holds one estimate per index.
-        one = functools.partial(half_widths, simultaneous=simultaneous, law=law, roundoff=roundoff)
-        return jax.vmap(one, (0, 0, 0, 0, None))(value, stderr, count, num_checkpoints, delta)
-    values = jax.tree.leaves(value)
+    dtype = jnp.result_type(float)
+    log_delta = jnp.asarray(log_delta, dtype) - looks.logarithm(stored_looks).astype(dtype)
+    laws = description.laws
+    by_law = {law: _CRITICAL_VALUES[law](log_delta, count.astype(dtype)) for law in set(laws)}
+    if len(by_law) == 1:
+        return by_law[description.law]
+    return jnp.stack([by_law[law] for law in laws])[looks.choice(stored_looks)]
+
+
+@jax.jit
+def fewest_signs(stored_looks: jax.Array, delta: Scalar) -> jax.Array:
+    """How many samples the law "signs" needs for a bounded interval."""
+    return jnp.floor(sign_sum_quantile(jnp.log(delta) - looks.logarithm(stored_looks)) ** 2) + 1
+
+
+def half_widths(
+    evidence: Evidence,
+    description: Description,
+    delta: Scalar,
+    simultaneous: bool = False,
+    product_error: Scalar | None = None,
+) -> tuple[Joined, Vector, Vector]:
+    """For one estimate: how its leaves were joined, the joined values, and their half-widths.
+
+    δ is divided among the real and imaginary parts of an entry and, if `simultaneous`, among the
+    entries.
+    """
+    joined = Joined.of(evidence.value, description.roundoff)
+    values, errors = joined.join(evidence.value), joined.join(evidence.stderr)
+    if evidence.scores is not None:
+        return joined, values, conformal.half_widths(evidence.scores, joined, values, errors, delta)
     parts = [2 if is_complex(x) else 1 for x in values]
     all_parts = sum(part * x.size for part, x in zip(parts, values, strict=True))
-    dtype = jnp.result_type(float)
     shares = math.log(all_parts if simultaneous else max(parts))
-    log_delta = jnp.log(jnp.asarray(delta, dtype)) - shares
-    n = count.astype(dtype)
-    factor = _critical_value(
-        law, log_delta - checkpoints.logarithm(num_checkpoints).astype(dtype), n
-    )
-    unbounded = jnp.isinf(factor)
+    log_delta = jnp.log(jnp.asarray(delta, float)) - shares
+    factor = _critical_value(description, evidence.count, evidence.looks, log_delta)
+    weights = [None] * len(values) if evidence.weight is None else joined.join(evidence.weight)
 
-    def width(value: jax.Array, error: jax.Array, eps: float) -> jax.Array:
-        steps = jnp.sqrt(n).astype(error.dtype)
+    def width(
+        value: jax.Array, error: jax.Array, weight: jax.Array | None, eps: float
+    ) -> jax.Array:
+        n = evidence.count.astype(error.dtype)
+        bias = jnp.asarray(0 if evidence.distance is None else evidence.distance).astype(
+            error.dtype
+        )
+        if product_error is not None:
+            # Over an entry's n samples, the products' errors form a vector of length at most
+            # product_error·√n. That moves the regression's slope by at most itself over √Σz², and
+            # its residual by at most itself.
+            size = jnp.asarray(product_error).astype(error.dtype)
+            shift = size if weight is None else size * jnp.sqrt(n / weight)
+            bias, error = bias + shift, error + jnp.where(n > 1, shift / jnp.sqrt(n - 1), 0)
+        steps = jnp.sqrt(n)
         # Products round in the leaf's type, and the running mean takes up to n rounded steps.
         rounding = (2 * eps + jnp.finfo(error.dtype).eps * steps) * (jnp.abs(value) + steps * error)
-        return factor.astype(error.dtype) * jnp.where(unbounded, 1, error) + rounding
+        return factor.astype(error.dtype) * jnp.where(jnp.isinf(factor), 1, error) + rounding + bias
 
-    leaves = zip(values, jax.tree.leaves(stderr), roundoff, strict=True)
-    return [width(*leaf) for leaf in leaves]
+    roundoff = [description.roundoff[group[0]] for group in joined.groups]
+    return joined, values, list(map(width, values, errors, weights, roundoff))
 
 
-def _critical_value(law: Law, log_delta: jax.Array, n: jax.Array) -> jax.Array:
-    """The multiple of its standard error that a mean of n samples misses by with probability δ."""
-    if law == "biased":
-        return jnp.full_like(n, jnp.inf)
-    if law != "signs":
-        return student_quantile(log_delta, n - 1) * (1 + _ALLOWANCES.get(law, 0) / n)
-    # The samples' errors e are symmetric about 0, so |Σe| ≤ q·‖e‖; solve that for the mean.
-    q = sign_sum_quantile(log_delta)
-    return jnp.where(n > q * q, q * jnp.sqrt((n - 1) / jnp.abs(n - q * q)), jnp.inf)
+@jax.jit(static_argnames=("description", "simultaneous"))
+def bounds(
+    evidence: Evidence,
+    description: Description,
+    delta: Scalar,
+    simultaneous: bool = False,
+    product_error: Scalar | None = None,
+) -> tuple[Vector, Vector]:
+    """`(low, high)`, within the quantity's range. Complex ones are a square's corners."""
+    if evidence.count.ndim:  # A result of vmap or scan holds one estimate per index.
+        return jax.vmap(lambda each: bounds(each, description, delta, simultaneous, product_error))(
+            evidence
+        )
+    joined, values, widths = half_widths(evidence, description, delta, simultaneous, product_error)
+    least, most = description.traits.range
+
+    def shifted(x: jax.Array, shift: jax.Array) -> jax.Array:
+        if is_complex(x):
+            return jax.lax.complex(x.real + shift, x.imag + shift)
+        if (least, most) == (-math.inf, math.inf):
+            return x + shift
+        return jnp.clip(jnp.clip(x, least, most) + shift, least, most)
+
+    low = [shifted(x, -width) for x, width in zip(values, widths, strict=True)]
+    high = [shifted(x, width) for x, width in zip(values, widths, strict=True)]
+    return joined.split(low, to_keep=True), joined.split(high, to_keep=True)
 
 
 def warn_if_simultaneous(simultaneous: bool, value: PyTree, count: jax.Array, fix: str) -> None:
@@ -90,15 +178,3 @@ def warn_if_simultaneous(simultaneous: bool, value: PyTree, count: jax.Array, fi
             "This interval is approximate, and `simultaneous=True` leans on its far tails, so some "
             f"entry can miss much more often than `delta`. {fix}"
         )
-
-
-def around(value: PyTree, widths: Vector) -> tuple[PyTree, PyTree]:
-    """The bounds `(low, high)`. For complex values they are the corners of a square."""
-    leaves, treedef = jax.tree.flatten(value)
-
-    def shifted(x: jax.Array, shift: jax.Array) -> jax.Array:
-        return jax.lax.complex(x.real + shift, x.imag + shift) if is_complex(x) else x + shift
-
-    low = [shifted(x, -width) for x, width in zip(leaves, widths, strict=True)]
-    high = [shifted(x, width) for x, width in zip(leaves, widths, strict=True)]
-    return jax.tree.unflatten(treedef, low), jax.tree.unflatten(treedef, high)

@@ -10,14 +10,16 @@ from jax.typing import ArrayLike
 
 from jaxdiag import _checks as checks
 from jaxdiag._runtime.sharding import AxisName, device_index, num_devices, numbered, varying_axes
+from jaxdiag._statistics.description import Tag
 from jaxdiag._statistics.estimate import Estimate
-from jaxdiag._statistics.weighted import Kind, weighted_mean
+from jaxdiag._statistics.weighted import weighted_mean
+from jaxdiag._vectors.joined import Joined
 from jaxdiag._vectors.trees import PyTree, Scalar
 
 
 @runtime_checkable
 class Poolable(Protocol):
-    """An `Estimate` or a `Sensitivity`."""
+    """A result that `merge` takes."""
 
     @property
     def value(self) -> PyTree: ...
@@ -26,7 +28,7 @@ class Poolable(Protocol):
     def stderr(self) -> PyTree: ...
 
     @property
-    def _source(self) -> str:
+    def _kind(self) -> str:
         """How it was made. Results can be pooled if this is the same."""
 
     @property
@@ -50,7 +52,7 @@ def merge(
     samples would give. Runs on different data need `weights`; `over_batches` does that for you.
 
     Args:
-        *estimates: `Estimate`s or `Sensitivity`s of the same shapes.
+        *estimates: Results of the same type and shapes.
         weights: A number ≥ 0 for each `Estimate`, such as how many examples it saw. The result is
             their weighted mean, with the error that `over_batches` describes.
         axis_name: Inside `jax.shard_map`, a mesh axis whose devices' results are pooled too.
@@ -70,7 +72,7 @@ def merge(
     for estimate in estimates:
         if not isinstance(estimate, Poolable) or _is_estimate(estimate) != _is_estimate(first):
             raise TypeError(
-                f"`merge` takes results of one type, `Estimate` or `Sensitivity`, got "
+                "`merge` takes results of one type that it can pool, such as `Estimate`s, got "
                 f"{checks.describe(estimate)}. For a list, write `merge(*estimates)`."
             )
         _check_alike(first, estimate, weighted=weights is not None)
@@ -107,7 +109,7 @@ def _is_estimate(result: object) -> bool:
 
 
 def _is_random(result: Poolable) -> bool:
-    return not (isinstance(result, Estimate) and result._law == "exact")
+    return not (isinstance(result, Estimate) and result._description.law == "exact")
 
 
 def _repeats_a_run(results: Sequence[Poolable]) -> bool:
@@ -127,13 +129,14 @@ def _repeats_a_run(results: Sequence[Poolable]) -> bool:
 
 @jax.jit
 def _summary(value: PyTree, stderr: PyTree) -> jax.Array:
-    """Two sums for each leaf, in which the entries' order counts."""
+    """Two sums for each array, in which the entries' order counts."""
 
     def weighted_sum(x: jax.Array) -> jax.Array:
         x = jax.lax.stop_gradient(x).real.astype(float)
         return jnp.sum(x * (2 + jnp.sin(numbered(x.shape, x.dtype))))
 
-    pairs = zip(jax.tree.leaves(value), jax.tree.leaves(stderr), strict=True)
+    joined = Joined.of(jax.tree.leaves(value))
+    pairs = zip(*(joined.join(jax.tree.leaves(tree)) for tree in (value, stderr)), strict=True)
     return jnp.stack([jnp.stack([weighted_sum(x), weighted_sum(error)]) for x, error in pairs])
 
 
@@ -157,15 +160,18 @@ def _checked_weights(weights: Any, count: int, axis_name: AxisName) -> jax.Array
 
 def _check_alike(first: Poolable, other: Poolable, *, weighted: bool) -> None:
     if not weighted:
-        sources = {first._source, other._source}
+        kinds = {first._kind, other._kind}
     elif isinstance(first, Estimate) and isinstance(other, Estimate):
-        sources = {Kind.of(first).quantity, Kind.of(other).quantity}
+        ignored: tuple[Tag, ...] = "exact", "solver", "weighted"
+        kinds = {each._description.without(*ignored).label for each in (first, other)}
     else:
-        raise TypeError("`weights` is for `Estimate`s. A `Sensitivity` counts by its samples.")
-    if len(sources) > 1:
+        raise TypeError(
+            f"`weights` is for `Estimate`s. A `{type(first).__name__}` counts by its samples."
+        )
+    if len(kinds) > 1:
         raise ValueError(
-            f"`merge` cannot pool results of different methods: {first._source} and "
-            f"{other._source}. Make every run with the same one."
+            f"`merge` cannot pool results of different methods: {first._kind} and {other._kind}. "
+            "Make every run with the same one."
         )
     types = [
         jax.tree.map(lambda x: f"{x.dtype}{list(x.shape)}", result.value)

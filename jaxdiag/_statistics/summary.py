@@ -1,45 +1,27 @@
 """An `Estimate` as a short table."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from jaxdiag._statistics.intervals import PROVEN, Law
+from jaxdiag._statistics import intervals, looks
+from jaxdiag._statistics.description import Description, Law, Traits
 from jaxdiag._statistics.table import left_out, paragraphs, table
 from jaxdiag._vectors import trees
 from jaxdiag._vectors.order import leaf_order
 from jaxdiag._vectors.trees import PyTree
 
-TOTAL_INDICES = "total_indices"
-_INDICES = (TOTAL_INDICES, "sobol_indices")
+_DELTA = 0.05  # Of the interval that the heading speaks of.
 _MAX_ROWS = 48
 _MAX_ENTRIES = 10  # One array of up to this size is shown entry by entry.
 _SAMPLED = 20_000  # Of a leaf's entries. They fix its medians to about 1%.
 
-# By the start of a result's source. The first that fits applies.
-_BETTER = {
-    "CurvaturePropagation": "Use `method=LocalCurvature()`, which trades noise for some bias.",
-    "LocalCurvature": "Add probes, or use `gauss_newton_diagonal`.",
-    "gauss_newton": "Add probes, or for few outputs use `method=Exact()`.",
-    "fisher": "Add probes; for cross-entropy or squared error, use `gauss_newton_diagonal`.",
-    "empirical_fisher": "Add probes.",
-    "gram": "Add probes.",
-    "sobol_indices": "Add samples, or lower `tolerance`.",
-    TOTAL_INDICES: 'Add samples, or use `sampling="sobol"`.',
-    "LowRank": "Add probes, or for a sparse matrix use `method=Coloring(...)`.",
-    "XDiag": "Add probes, or for a symmetric matrix use `method=LowRank()`.",
-    "Coloring": "Use more colours, as from `Coloring.from_pattern` with a larger `distance`.",
-    "": "For a network's Hessian, call `hessian_diagonal(loss, params, key)` with no `num_probes`, "
-    "or pass `method=LocalCurvature()`. For another matrix, try `method=LowRank()`.",
-}
-_NO_INDICES = (
-    "An output that is constant has no indices, and is left out of the medians. So is one that was "
-    "not finite at some point, unless `drop_invalid=True`."
-)
-_NOT_CONVEX = (
-    " Unless the model or the loss gives NaN, the loss is not convex in the model's output: use "
-    "`fisher_diagonal`."
+_SOLVER = (
+    "`matvec` runs an iteration, or calls the host. The interval assumes that its products are "
+    "exact, as those of a converged solver are. `spot_check` shows if they are not, and `interval` "
+    "takes their error as `product_error`."
 )
 
 
@@ -76,26 +58,63 @@ class Measured(NamedTuple):
     norm_error: float
 
 
-def render(
-    value: PyTree,
-    stderr: PyTree,
-    *,
-    source: str,
-    law: Law,
-    num_probes: int,
-    converged: bool,
-    measured: Measured | None,
-) -> str:
-    rows = _rows(value, stderr, of_indices=source.startswith(_INDICES))
-    remarks = _remarks(rows, source) + _of_bias(law, measured)
-    if source.startswith(_INDICES) and any(np.isnan(x).any() for x in jax.tree.leaves(value)):
-        remarks.append(_NO_INDICES)
-    remarks += [] if converged else ["It did not converge."]
-    heading = _heading(source, law, num_probes, measured)
+class Run(NamedTuple):
+    """What is known of an estimate only once it has been computed."""
+
+    num_probes: int
+    count: int  # type: ignore[assignment]
+    looks: jax.Array
+    converged: bool
+    measured: Measured | None
+
+
+def render(value: PyTree, stderr: PyTree, description: Description, run: Run) -> str:
+    traits = description.traits
+    choice = int(looks.choice(run.looks)) if traits.choices else 0
+    name = description.label
+    if choice:
+        name = dataclasses.replace(description, method=traits.choices[choice - 1].name).label
+    cost = f"{run.num_probes:,} {traits.unit}{'s' * (run.num_probes != 1)}"
+    if run.measured is not None:
+        cost += f" and {run.measured.num_entries:,} exact entries"
+    rows = _rows(value, stderr, traits.of_matrix)
+    has_nan = any(np.isnan(x).any() for x in jax.tree.leaves(value))
+    unknown = any(np.isinf(row.stderr) for row in rows)
+    verdict, about_interval = _interval(description, description.laws[choice], run, unknown)
+    remarks = _remarks(rows, traits, has_nan) + about_interval
+    remarks += [] if run.converged else ["It did not converge."]
+    heading = f"Estimate by {name}: {cost}, interval {verdict}"
     return "\n".join([heading, *_table(rows), *paragraphs(remarks)])
 
 
-def _rows(values: PyTree, stderrs: PyTree, of_indices: bool) -> list[_Row]:
+def _interval(description: Description, law: Law, run: Run, unknown: bool) -> tuple[str, list[str]]:
+    """What the heading calls the interval, and the remarks that explain it."""
+    if run.measured is not None:
+        return "calibrated", [
+            f"On the exact entries it is {run.measured.median_error:.1%} off for the median one, "
+            f"and {run.measured.norm_error:.1%} in the 2-norm. `interval` counts all of that "
+            "error, and `stderr` only the noise."
+        ]
+    if law == "biased":
+        return "unbounded", [
+            "The method's bias is not in `stderr`. `calibrate` and `spot_check` measure it."
+        ]
+    if law == "signs" and run.count < (needed := int(intervals.fewest_signs(run.looks, _DELTA))):
+        sample = description.traits.sample
+        each = 1 if sample == description.traits.unit else run.num_probes // run.count
+        budget = run.num_probes + (needed - run.count) * each
+        return "unbounded", [
+            f"A 95% interval takes at least {needed} {sample}s, and this has {run.count}. Pass "
+            f"`num_probes={budget}` or more to bound it."
+        ]
+    if unknown and run.count < 2:
+        return "unbounded", []
+    if description.proven and "solver" in description.tags:
+        return "proven if the solver converged", [_SOLVER]
+    return "proven" if description.proven else "approximate", []
+
+
+def _rows(values: PyTree, stderrs: PyTree, of_matrix: bool) -> list[_Row]:
     leaves = jax.tree.leaves_with_path(values)
     errors = jax.tree.leaves(stderrs)
     names = [trees.leaf_name(path, "value") for path, _ in leaves]
@@ -106,18 +125,8 @@ def _rows(values: PyTree, stderrs: PyTree, of_indices: bool) -> list[_Row]:
             for i in np.ndindex(value.shape)
         ]
     # A Hessian's layers are easiest to find sorted, and a model's inputs as they were written.
-    order = leaf_order(values) if of_indices else range(len(leaves))
-    return [_Row.of(names[i], leaves[i][1], errors[i], of_indices) for i in order]
-
-
-def _heading(source: str, law: Law, count: int, measured: Measured | None) -> str:
-    units = {TOTAL_INDICES: "sample", "sobol_indices": "run"}
-    unit = next((name for start, name in units.items() if source.startswith(start)), "probe")
-    cost = f"{count:,} {unit}{'s' * (count != 1)}"
-    interval = "unbounded" if law == "biased" else "proven" if law in PROVEN else "approximate"
-    if measured is not None:
-        cost, interval = f"{cost} and {measured.num_entries:,} exact entries", "calibrated"
-    return f"Estimate by {source}: {cost}, interval {interval}"
+    order = range(len(leaves)) if of_matrix else leaf_order(values)
+    return [_Row.of(names[i], leaves[i][1], errors[i], skips_nan=not of_matrix) for i in order]
 
 
 def _table(rows: list[_Row]) -> list[str]:
@@ -135,30 +144,18 @@ def _table(rows: list[_Row]) -> list[str]:
     return table(cells, "<<>>>") + left_out(len(rows), _MAX_ROWS, "leaves")
 
 
-def _remarks(rows: list[_Row], source: str) -> list[str]:
+def _remarks(rows: list[_Row], traits: Traits, has_nan: bool) -> list[str]:
     remarks = []
     noisy = sum(row.is_noise for row in rows)
     if noisy:
         where = f" in {noisy} of {len(rows)} rows" if len(rows) > 1 else ""
-        better = next(text for start, text in _BETTER.items() if source.startswith(start))
-        remarks.append(f"The error exceeds the values{where}, so those are mostly noise. {better}")
+        remarks.append(
+            f"The error exceeds the values{where}, so those are mostly noise. {traits.advice}"
+        )
     if any(np.isinf(row.stderr) for row in rows):
         remarks.append(
             "The error is unknown. It takes at least two probes, or sweeps of a colouring."
         )
-    if any(np.isnan(row.value) for row in rows):
-        cause = _NOT_CONVEX if source.startswith("gauss_newton") else ""
-        remarks.append(f"Some values are NaN.{cause}")
+    if has_nan:
+        remarks.append(f"Some values are NaN. {traits.if_nan}")
     return remarks
-
-
-def _of_bias(law: Law, measured: Measured | None) -> list[str]:
-    if measured is not None:
-        return [
-            f"On the exact entries it is {measured.median_error:.1%} off for the median one, and "
-            f"{measured.norm_error:.1%} in the 2-norm. `interval` counts all of that error, and "
-            "`stderr` only the noise."
-        ]
-    if law == "biased":
-        return ["The method's bias is not in `stderr`. `calibrate` and `spot_check` measure it."]
-    return []

@@ -16,40 +16,12 @@ import jax
 import jax.numpy as jnp
 
 from jaxdiag._runtime.sharding import AxisName
-from jaxdiag._statistics import moments, norms
-from jaxdiag._statistics.estimate import Approximated, Estimate
-from jaxdiag._statistics.intervals import Law
+from jaxdiag._statistics import looks, moments, norms
+from jaxdiag._statistics.description import Description, of_weighted_mean
+from jaxdiag._statistics.estimate import Approximated, Estimate, stored
 from jaxdiag._statistics.moments import Moments
-from jaxdiag._vectors.trees import PyTree, Vector, scaled
-
-_LABEL = " (weighted)"
-
-
-class Kind(NamedTuple):
-    """What is known of an estimate at trace time."""
-
-    law: Law
-    source: str
-    roundoff: tuple[float, ...]
-
-    @classmethod
-    def of(cls, estimate: Estimate) -> "Kind":
-        return cls(estimate._law, estimate._source, estimate._roundoff)
-
-    @property
-    def quantity(self) -> str:
-        """The same for estimates that can be averaged with weights."""
-        return self.source.replace(_LABEL, "").replace(" (exact)", "")
-
-    @classmethod
-    def of_mean(cls, parts: Sequence["Kind"]) -> "Kind":
-        """No interval is proven for samples of different matrices, unless none has an error."""
-        laws = {part.law for part in parts}
-        quantity = parts[0].quantity
-        if laws == {"exact"}:
-            return cls("exact", parts[0].source.replace(_LABEL, "") + _LABEL, parts[0].roundoff)
-        law: Law = "biased" if "biased" in laws else "approximate"
-        return cls(law, quantity + _LABEL, parts[0].roundoff)
+from jaxdiag._vectors.joined import Joined
+from jaxdiag._vectors.trees import PyTree, Vector, real_dtype, scaled, wide_dtype
 
 
 class _Totals(NamedTuple):
@@ -59,11 +31,11 @@ class _Totals(NamedTuple):
     squares: jax.Array  # Σw²
     without_error: jax.Array  # How many parts have no error of their own.
     num_probes: jax.Array
-    distance: jax.Array | None  # Σ w·distance, for parts that are `Approximated`.
+    distance: jax.Array  # Σ w·distance, which bounds the bias. A part without a bound adds 0.
 
 
 class WeightedSum(NamedTuple):
-    """The parts so far. Its size does not depend on their number."""
+    """The parts so far. Its size does not depend on their number. Its leaves are joined."""
 
     between: Moments  # Of their values, with the weights as x².
     within: Vector  # ‖w·stderr‖
@@ -71,16 +43,17 @@ class WeightedSum(NamedTuple):
     totals: _Totals
 
     @classmethod
-    def of(cls, estimate: Estimate, weight: jax.Array) -> "WeightedSum":
+    def of(cls, estimate: Estimate, weight: jax.Array, joined: Joined) -> "WeightedSum":
         """One part. If its weight is 0, not even a NaN in it counts."""
         counts = weight != 0
         weight = jnp.where(weight < 0, jnp.nan, weight)
-        exact = estimate._law == "exact"
-        has_error = exact | (estimate._count > 1)
-        values = [jnp.where(counts, x, 0) for x in jax.tree.leaves(estimate.value)]
+        part = estimate._evidence()
+        laws = estimate._description.laws
+        exact = jnp.asarray([law == "exact" for law in laws])[looks.choice(part.looks)]
+        has_error = exact | (part.count > 1)
+        values = [jnp.where(counts, x, 0) for x in joined.join(part.value)]
         errors = [
-            jnp.where(counts & has_error, scaled(x, weight), 0)
-            for x in jax.tree.leaves(estimate.stderr)
+            jnp.where(counts & has_error, scaled(x, weight), 0) for x in joined.join(part.stderr)
         ]
         between = Moments(
             counts.astype(jnp.int32),
@@ -88,11 +61,10 @@ class WeightedSum(NamedTuple):
             [jnp.zeros_like(x) for x in errors],
             [weight.astype(x.dtype) for x in errors],
         )
-        freedom = jnp.maximum(estimate._count - 1, 1).astype(weight.dtype)
+        freedom = jnp.maximum(part.count - 1, 1).astype(weight.dtype)
         without_error = (counts & ~has_error).astype(jnp.int32)
-        distance = None
-        if isinstance(estimate, Approximated):
-            distance = jnp.where(counts, scaled(estimate._distance, weight), 0)
+        bound = jnp.asarray(0 if part.distance is None else part.distance).astype(weight.dtype)
+        distance = jnp.where(counts, bound * weight, 0)
         totals = _Totals(weight, weight**2, without_error, estimate.num_probes, distance)
         return cls(between, errors, weight**2 / jnp.sqrt(freedom), totals)
 
@@ -114,7 +86,9 @@ class WeightedSum(NamedTuple):
             jax.lax.psum(self.totals, axis_name),
         )
 
-    def mean(self, structure: jax.tree_util.PyTreeDef, kind: Kind) -> Estimate:
+    def mean(
+        self, joined: Joined, structure: jax.tree_util.PyTreeDef, description: Description
+    ) -> Estimate:
         total, squares, without_error, num_probes, distance = self.totals
         effective = total**2 / squares
         from_parts = without_error == 0
@@ -133,7 +107,7 @@ class WeightedSum(NamedTuple):
         leaves = zip(values, self.between.spread, self.within, strict=True)
 
         def pack(vector: Vector) -> PyTree:
-            return jax.tree.unflatten(structure, vector)
+            return jax.tree.unflatten(structure, joined.split(vector, to_keep=True))
 
         mean = Estimate(
             value=pack(values),
@@ -143,11 +117,12 @@ class WeightedSum(NamedTuple):
             _count=count.astype(jnp.int32),
             _weight=None,
             _looks=jnp.float32(1),
-            _law=kind.law,
-            _source=kind.source,
-            _roundoff=kind.roundoff,
+            **stored(description),
         )
-        return mean if distance is None else Approximated.of(mean, scaled(distance, 1 / total))
+        if "function" not in description.tags or description.law == "biased":
+            return mean
+        dtype = real_dtype(wide_dtype(*(x.dtype for x in values)))
+        return Approximated.of(mean, (distance / total).astype(dtype))
 
 
 def _hypot(a: jax.Array, b: jax.Array) -> jax.Array:
@@ -166,9 +141,10 @@ def weighted_mean(
     _, inverse = norms.unit_and_inverse(
         size if axis_name is None else jax.lax.psum(size, axis_name)
     )
-    parts = [WeightedSum.of(each, weights[k] * inverse) for k, each in enumerate(estimates)]
+    joined = Joined.of(jax.tree.leaves(first.value))
+    parts = [WeightedSum.of(each, weights[k] * inverse, joined) for k, each in enumerate(estimates)]
     found = functools.reduce(WeightedSum.plus, parts)
     if axis_name is not None:
         found = found.over_devices(axis_name)
-    kind = Kind.of_mean([Kind.of(each) for each in estimates])
-    return found.mean(jax.tree.structure(first.value), kind)
+    description = of_weighted_mean([each._description for each in estimates])
+    return found.mean(joined, jax.tree.structure(first.value), description)

@@ -4,25 +4,26 @@ import contextlib
 import dataclasses
 import functools
 import numbers
-from collections.abc import Callable, Iterator
-from typing import Literal
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxdiag import _checks as checks
-from jaxdiag._dataflow.homogeneity import is_plainly_nonlinear
+from jaxdiag._dataflow.homogeneity import is_plainly_nonlinear, may_iterate
 from jaxdiag._runtime.sharding import AxisName, device_index, varying_like
+from jaxdiag._tracing.compat import varying_mesh_axes
 from jaxdiag._tracing.programs import traced
 from jaxdiag._vectors.collectives import check_whole
 from jaxdiag._vectors.settings import without_settings
 from jaxdiag._vectors.space import Space
 from jaxdiag._vectors.trees import PyTree, Vector, is_complex, wide_dtype
 
-Matvec = Callable[[PyTree], PyTree]
+Matvec = Callable[..., PyTree]
 
-_MATVEC_USAGE = "is given one vector shaped as `like`. Check that `like` fits."
+_MATVEC_USAGE = "is given one vector shaped as `like`, and then `args`. Check that they fit."
 _HOST_MATVEC = (
     " A NumPy or SciPy matvec can be wrapped in a `scipy.sparse.linalg.LinearOperator` and given "
     "to `as_operator`."
@@ -40,17 +41,20 @@ class Operator:
     space: Space
     apply: Callable[[Vector], Vector]
     symmetry: Literal["known", "likely", "unknown"] = "unknown"  # Whether A = Aᴴ.
-    nonlinear: bool = False  # Whether `checked` found it so.
+    # What `checked` found in its program:
+    nonlinear: bool = False
+    iterates: bool = False  # It may run a solver, and so be only as linear as that is accurate.
 
     @classmethod
-    def of(cls, matvec: Matvec, like: PyTree) -> "Operator":
+    def of(cls, matvec: Matvec, like: PyTree, args: Sequence[Any] = ()) -> "Operator":
+        checks.arguments(args)
         checks.function(
             "matvec", matvec, "For a matrix, use `matvec, like = jaxdiag.as_operator(A)`."
         )
 
         def apply(space: Space, vector: Vector) -> Vector:
             with tracing("matvec", _MATVEC_USAGE, _HOST_MATVEC):
-                output = matvec(space.argument(vector))
+                output = matvec(space.argument(vector), *args)
             leaves = space.vector(output, "The output of `matvec`")
             if not all(jnp.issubdtype(leaf.dtype, jnp.inexact) for leaf in leaves):
                 raise TypeError("`matvec` returned integers. A linear map returns floats.")
@@ -69,19 +73,32 @@ class Operator:
 
         once = traced(self.apply, traced(zeros).program.out_avals)
         check_whole("matvec", once.program, space, key, axis_name)
-        nonlinear = is_plainly_nonlinear(once.program)
+        nonlinear, iterates = is_plainly_nonlinear(once.program), may_iterate(once.program)
         if nonlinear and warns:
             checks.warn(_NOT_LINEAR)
         types = once.program.in_avals
         keeps_types = [x.dtype for x in types] == [y.dtype for y in once.program.out_avals]
         if keeps_types and all(x.sharding.mesh.empty for x in types):  # No other types will come.
-            return Operator(_without_values(space), once, self.symmetry, nonlinear)
+            return Operator(_without_values(space), once, self.symmetry, nonlinear, iterates)
 
         def apply(vector: Vector) -> Vector:
             same_types = [jax.typeof(x) for x in vector] == list(types)
             return once(vector) if same_types else self.apply(vector)
 
-        return Operator(space, apply, self.symmetry, nonlinear)
+        return Operator(space, apply, self.symmetry, nonlinear, iterates)
+
+    def joined(self) -> "Operator":
+        """This operator on vectors whose small leaves are joined. Only `apply` splits them."""
+        apart = self.space
+        if apart.joined() is apart:
+            return self
+        images = traced(lambda: self.apply(apart.cast([jnp.zeros(n) for n in apart.shapes])))
+        space = apart.joined([(y.dtype, varying_mesh_axes(y)) for y in images.program.out_avals])
+
+        def apply(vector: Vector) -> Vector:
+            return space.join(self.apply(space.split(vector)))
+
+        return dataclasses.replace(self, space=space, apply=apply)
 
     def over_one_field(self, probe: Vector) -> "Operator":
         """The operator on complex vectors if any of its images is complex."""

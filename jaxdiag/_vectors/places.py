@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxdiag._runtime.sharding import with_automatic_axes
 from jaxdiag._vectors import trees
+from jaxdiag._vectors.joined import Joined
 from jaxdiag._vectors.trees import Vector
 
 Shapes = Sequence[tuple[int, ...]]
@@ -25,11 +26,10 @@ class Places(NamedTuple):
     def numbered(cls, numbers: jax.Array, shapes: Shapes) -> "Places":
         """The entries that have these numbers, counting through the flattened leaves."""
         lengths = _lengths(shapes)
-        strides = np.cumprod(lengths[:, ::-1], 1)[:, ::-1] // lengths
         starts = jnp.asarray(trees.offsets(math.prod(shape) for shape in shapes)[:-1], jnp.int32)
         leaf = jnp.searchsorted(starts, numbers, side="right", method="compare_all") - 1
         within = (numbers - starts[leaf])[..., None]
-        return cls(leaf, within // _rows(strides, leaf) % _rows(lengths, leaf))
+        return cls(leaf, within // _rows(_strides(lengths), leaf) % _rows(lengths, leaf))
 
     @classmethod
     def random(cls, key: jax.Array, shapes: Shapes, count: int) -> "Places":
@@ -43,8 +43,24 @@ class Places(NamedTuple):
     def at(self, k: jax.Array) -> "Places":
         return Places(self.leaf[k], self.index[k])
 
+    def within(self, joined: Joined | None) -> "Places":
+        """The same entries, as places in the joined arrays."""
+        if joined is None or joined.changes_nothing:
+            return self
+        group_of, start_of = np.zeros((2, len(joined.shapes)), int)
+        for number, group in enumerate(joined.groups):
+            group_of[list(group)] = number
+            starts = trees.offsets(math.prod(joined.shapes[i]) for i in group)[:-1]
+            start_of[list(group)] = starts if len(group) > 1 else -1
+        start = _rows(start_of, self.leaf)
+        strides = _rows(_strides(_lengths(joined.shapes)) * (start_of >= 0)[:, None], self.leaf)
+        flat = start + (self.index * strides).sum(-1, dtype=jnp.int32)
+        first = jnp.where(start >= 0, flat, self.index[..., 0])
+        return Places(_rows(group_of, self.leaf), self.index.at[..., 0].set(first))
+
     def read(self, leaves: Vector) -> jax.Array:
-        """The entries of `leaves` there, without joining those."""
+        """The entries of `leaves` there."""
+        joined = Joined.of(leaves)
 
         def pick(given: tuple[Vector, Places]) -> jax.Array:
             leaves, (number, index) = given
@@ -55,7 +71,7 @@ class Places(NamedTuple):
                     found = jnp.where(number == i, own.astype(found.dtype), found)
             return found
 
-        return with_automatic_axes(pick, self.leaf, 0)((leaves, self))
+        return with_automatic_axes(pick, self.leaf, 0)((joined.join(leaves), self.within(joined)))
 
     def mask(self, shapes: Shapes) -> Vector:
         """For one place, the vector that is true there alone."""
@@ -73,6 +89,10 @@ def _lengths(shapes: Shapes) -> np.ndarray:
     """A row for each leaf, filled up with ones."""
     rank = max(1, *(len(shape) for shape in shapes))
     return np.maximum([[*shape, *[1] * (rank - len(shape))] for shape in shapes], 1)
+
+
+def _strides(lengths: np.ndarray) -> np.ndarray:
+    return np.cumprod(lengths[:, ::-1], 1)[:, ::-1] // lengths
 
 
 def _rows(table: np.ndarray, numbers: jax.Array) -> jax.Array:

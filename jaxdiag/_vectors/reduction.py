@@ -2,12 +2,14 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import Literal, TypeAlias
 
 import jax
 import jax.numpy as jnp
 
 from jaxdiag import _checks as checks
 from jaxdiag._runtime.modes import REFUSALS
+from jaxdiag._runtime.sharding import numbered
 from jaxdiag._tracing.programs import traced
 from jaxdiag._vectors import trees
 from jaxdiag._vectors.operator import tracing
@@ -15,15 +17,16 @@ from jaxdiag._vectors.space import Space
 from jaxdiag._vectors.trees import PyTree, Vector
 
 Reduce = Callable[[PyTree], PyTree]
+Sum: TypeAlias = Literal["trace", "reduced", "laplacian", "divergence"]
 
 
 @dataclasses.dataclass(frozen=True)
 class Reduction:
-    """A map from a diagonal's leaves to those of `space`. `label` goes into a result's source."""
+    """A map from a diagonal's leaves to those of `space`. `quantity` names what it gives."""
 
     apply: Callable[[Vector], Vector]
     space: Space
-    label: str
+    quantity: Sum
 
     @classmethod
     def of(cls, reduce: Reduce | None, diagonal: Space) -> "Reduction | None":
@@ -47,7 +50,22 @@ class Reduction:
 
     @property
     def is_trace(self) -> bool:
-        return self.label == TRACE.label
+        return self.quantity == "trace"
+
+    def gain(self, like: Vector) -> jax.Array:
+        """maxₖ Σᵢ|Rₖᵢ|: how far an output can move if each entry of the diagonal moves by 1.
+
+        It takes one step of Hager's method (SIAM J. Sci. Stat. Comput. 5, 1984). That is exact for
+        one output, for weights of one sign, and for outputs that share no entry. For other
+        weights it is the sum of a large row, which need not be the largest.
+        """
+        outputs, pull_back = jax.vjp(self.apply, like)
+        # Unequal, so that the rows of a difference do not cancel.
+        mixing = [2 + jnp.sin(numbered(y.shape, y.real.dtype)).astype(y.dtype) for y in outputs]
+        sizes = [jnp.abs(y) for y in self.apply([jnp.sign(x).conj() for x in pull_back(mixing)[0]])]
+        largest = trees.flatten(sizes).argmax()
+        picked = Space.of(outputs, "reduce(diagonal)").unit_vector(largest.astype(jnp.int32))
+        return trees.total([jnp.abs(x) for x in pull_back(picked)[0]])
 
 
 TRACE = Reduction(

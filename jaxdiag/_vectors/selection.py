@@ -54,11 +54,18 @@ class Selection:
             return found
         return jnp.where((numbers >= 0) & (numbers < self.size), found, jnp.nan)
 
+    @property
+    def num_columns(self) -> int:
+        """How many distinct columns there are, or may be if they are traced."""
+        if not checks.is_traced(self.columns):
+            return len(np.unique(self.columns))
+        return min(self.columns.size, self.size)
+
     def distinct_columns(self) -> jax.Array:
         """Traced ones are padded with −1."""
         if not checks.is_traced(self.columns):
             return jnp.asarray(np.unique(self.columns))
-        return jnp.unique(self.columns, size=min(self.columns.size, self.size), fill_value=-1)
+        return jnp.unique(self.columns, size=self.num_columns, fill_value=-1)
 
 
 def _spread(numbers: Numbers, shape: tuple[int, ...]) -> Numbers:

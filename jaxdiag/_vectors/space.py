@@ -1,7 +1,7 @@
 """Pytrees as vectors: the floating-point leaves vary, and the rest are held fixed."""
 
 import dataclasses
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxdiag import _checks as checks
 from jaxdiag._runtime.sharding import anchored, numbered, varying_axes, varying_like
+from jaxdiag._vectors.joined import Joined
 from jaxdiag._vectors.trees import PyTree, Vector, check_leaves, is_inexact, offsets
 
 
@@ -74,6 +75,34 @@ class Space:
     @property
     def roundoff(self) -> tuple[float, ...]:
         return tuple(float(jnp.finfo(spec.dtype).eps) for spec in self.specs)
+
+    @property
+    def apart(self) -> "Space":
+        """This space, with one array for each of the user's leaves."""
+        return self
+
+    @property
+    def grouping(self) -> Joined | None:
+        return None
+
+    def join(self, leaves: Vector) -> Vector:
+        """A vector of `apart`, as one of this space."""
+        return leaves if self.grouping is None else self.grouping.join(leaves)
+
+    def split(self, vector: Vector) -> Vector:
+        """The inverse of `join`."""
+        return vector if self.grouping is None else self.grouping.split(vector)
+
+    def joined(self, *kinds: Sequence[Hashable]) -> "Space":
+        """This space with its small leaves joined, where they agree in each list of `kinds`."""
+        grouping = Joined.of(self.specs, *kinds)
+        if grouping.changes_nothing:
+            return self
+        specs = [
+            self.specs[group[0]].update(shape=shape)
+            for group, shape in zip(grouping.groups, grouping.joined_shapes, strict=True)
+        ]
+        return _JoinedSpace(**vars(Space.of(specs, self.name)), _grouping=grouping, _apart=self)
 
     def abstract(self) -> "Space":
         """This space without the tree's values, so that a traced function can return it."""
@@ -179,3 +208,26 @@ class Space:
 
     def unit_vector(self, k: jax.Array) -> Vector:
         return self.cast([position == k for position in self.positions()])
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True, eq=False)
+class _JoinedSpace(Space):
+    """Its vectors have an array for each group of small leaves. Its results are the user's tree."""
+
+    _grouping: Joined
+    _apart: Space
+
+    @property
+    def apart(self) -> Space:
+        return self._apart
+
+    @property
+    def grouping(self) -> Joined:
+        return self._grouping
+
+    def result(self, vector: Sequence[Any]) -> PyTree:
+        return self._apart.result(self._grouping.split(vector, to_keep=True))
+
+    def positions(self) -> Vector:
+        return self.join(self._apart.positions())

@@ -162,7 +162,7 @@ class HessianSettings:
 
     def _open_ended_average(self, objective: Objective, request: Request) -> Average:
         if isinstance(self.method, Propagating):
-            return self.method._average_of_loss(objective, "auto", request)
+            return self.method._average_of_loss(objective, "auto", request)[0]
         if isinstance(self.method, Probing):
             return self.method._average(hessian_operator(objective, "auto"), request)
         raise TypeError(

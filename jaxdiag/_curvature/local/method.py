@@ -15,7 +15,7 @@ from jaxdiag._curvature.propagation.network import Network
 from jaxdiag._curvature.propagation.sources import Exact, Sampled
 from jaxdiag._dataflow.graph import Link
 from jaxdiag._operations.shape import Join
-from jaxdiag._statistics.intervals import Law
+from jaxdiag._statistics.description import Law, Traits
 from jaxdiag._tracing.fixed_point import Edge, closure
 
 
@@ -42,6 +42,7 @@ class LocalCurvature(Propagating):
     """
 
     __module__ = "jaxdiag"
+    _traits = Traits("Add probes, or use `gauss_newton_diagonal`.")
 
     @property
     def _law(self) -> Law:

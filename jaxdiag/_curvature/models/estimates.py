@@ -14,7 +14,7 @@ from jaxdiag._vectors.trees import Vector
 
 
 def by_signs(
-    squares: ModelSquares, request: Request, source: str, redraw: Redraw | None = None
+    squares: ModelSquares, request: Request, name: str, redraw: Redraw | None = None
 ) -> Estimate:
     problem = squares.problem
 
@@ -32,10 +32,10 @@ def by_signs(
         redraw,
         adds_examples=not squares.keeps_examples_apart,
     )
-    return request.result(found, problem.space, "approximate", source)
+    return request.result(found, problem.space, "approximate", name)
 
 
-def by_unit_vectors(squares: ModelSquares, request: Request, source: str) -> Estimate:
+def by_unit_vectors(squares: ModelSquares, request: Request, name: str) -> Estimate:
     """One pass for each entry of the output; and for each example, if they are not kept apart."""
     problem = squares.problem
     outputs = problem.output.space
@@ -51,4 +51,4 @@ def by_unit_vectors(squares: ModelSquares, request: Request, source: str) -> Est
     mean = squares.average(cotangents, count, request.schedule).mean
     diagonal = request.reduce([count * x for x in mean])
     found = moments.summarize(Samples([x[None] for x in diagonal]))
-    return request.result(found, problem.space, "exact", f"{source} (exact)", count)
+    return request.result(found, problem.space, "exact", name, count, ("exact",))

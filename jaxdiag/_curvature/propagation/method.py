@@ -22,6 +22,7 @@ from jaxdiag._operations.effects import writes_to_ref
 from jaxdiag._runtime.modes import NotReversible
 from jaxdiag._runtime.sharding import varying_axes
 from jaxdiag._sampling.average import Average
+from jaxdiag._statistics.description import Traits
 from jaxdiag._statistics.estimate import Estimate
 from jaxdiag._statistics.moments import Moments
 from jaxdiag._vectors.collectives import collective_axes
@@ -40,7 +41,10 @@ class Propagating(Method):
             "For a matvec, use `Rademacher()` or `LowRank()`."
         )
 
-    def _average_of_loss(self, objective: Objective, mode: str, request: Request) -> Average:
+    def _average_of_loss(
+        self, objective: Objective, mode: str, request: Request
+    ) -> tuple[Average, Method]:
+        """The samples, and the method that they are from: this one, or its fallback."""
         count = request.budget(self)
         try:
             _check_one_device(objective)
@@ -52,7 +56,7 @@ class Propagating(Method):
                 "back to `Rademacher()` probes, which are far noisier on a network. Pass "
                 "`method=Rademacher()` to accept that."
             )
-            return plain
+            return plain, Rademacher()
         graph = plan.graph
         point = objective.space.point()
         keeps_samples = request.reduction is not None
@@ -68,7 +72,7 @@ class Propagating(Method):
         size = request.schedule.batch_size or budget.probes_at_once(
             plan, request.schedule.share(count), keeps_samples
         )
-        return Average.of_batches(summarize, count, size, request.schedule)
+        return Average.of_batches(summarize, count, size, request.schedule), self
 
 
 def _check_one_device(objective: Objective) -> None:
@@ -103,6 +107,7 @@ class CurvaturePropagation(Propagating):
     """
 
     __module__ = "jaxdiag"
+    _traits = Traits("Use `method=LocalCurvature()`, which trades noise for some bias.")
 
     def _plan(self, network: Network) -> Plan:
         return network.plan(network.unbiased_sources)

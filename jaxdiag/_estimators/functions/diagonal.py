@@ -11,16 +11,18 @@ from jaxdiag import _checks as checks
 from jaxdiag._estimators.functions import recurrence
 from jaxdiag._estimators.functions import spectrum as spectra
 from jaxdiag._estimators.functions.chebyshev import MAX_DEGREE, Function, Interval, Series
-from jaxdiag._methods.base import Method, Probing, Request, check_method
-from jaxdiag._methods.rademacher import Rademacher
+from jaxdiag._methods.base import Method, Probing, Request, joined
+from jaxdiag._methods.choice import method_and_request
 from jaxdiag._runtime.compiled import compiled
 from jaxdiag._runtime.sharding import AxisName
 from jaxdiag._sampling import probes, threefry
 from jaxdiag._sampling.progress import Progress
 from jaxdiag._sampling.schedule import Schedule
-from jaxdiag._statistics.estimate import Approximated, Estimate, unproven
+from jaxdiag._statistics.estimate import Approximated, Estimate, with_doubts_of
 from jaxdiag._vectors import trees
+from jaxdiag._vectors.joined import Joined
 from jaxdiag._vectors.operator import Matvec, Operator
+from jaxdiag._vectors.reduction import Reduce, Reduction
 from jaxdiag._vectors.trees import Index, PyTree, Scalar, Vector
 
 _MIN_PROBES_FOR_PILOT = 8  # With fewer, the two that choose the degree cost more than they save.
@@ -39,8 +41,10 @@ def function_diagonal(
     *,
     spectrum: tuple[Scalar, Scalar] | None = None,
     num_probes: int | None = None,
-    method: Method = Rademacher(),
+    method: Method | None = None,
     degree: int | None = None,
+    args: tuple[Any, ...] = (),
+    reduce: Reduce | None = None,
     batch_size: int | None = None,
     axis_name: AxisName = None,
     progress: Progress | None = None,
@@ -58,8 +62,12 @@ def function_diagonal(
         spectrum: `(low, high)`, which enclose A's eigenvalues. If None, Lanczos's method finds
             them, and the interval is not proven.
         num_probes: The most vectors to apply p(A) to. Each takes `degree` products with A.
+            With neither it nor `method`, it takes all the unit vectors up to 256 entries, and else
+            256 probes.
         degree: That of p, up to 2,048. By default it puts p's bias at a tenth of a typical
-            entry's standard error; for methods other than plain probing, at rounding.
+            entry's standard error; with `reduce`, or a method other than plain probing, at
+            rounding.
+        reduce: As in `diagonal`. With `jnp.log` for f, `jnp.sum` gives the log-determinant.
 
     The other arguments are those of `diagonal`.
 
@@ -70,9 +78,11 @@ def function_diagonal(
     (True, True)
     """
     checks.function("f", f, "It comes first, as in `function_diagonal(jnp.exp, matvec, ...)`.")
-    operator = Operator.of(matvec, like)
-    request = Request.of(key, num_probes, Schedule(batch_size, axis_name, progress))
-    check_method(method)
+    operator = Operator.of(matvec, like, args)
+    schedule, space = Schedule(batch_size, axis_name, progress), operator.space
+    method, request = method_and_request(
+        method, checks.key(key), num_probes, schedule, Reduction.of(reduce, space), space.size
+    )
     if degree is not None:
         degree = checks.count("degree", degree, minimum=0, maximum=MAX_DEGREE)
     series = None if spectrum is None else _given_series(f, spectrum, operator)
@@ -155,9 +165,10 @@ def _estimate(
     method: Method,
     request: Request,
 ) -> tuple[Estimate, _Report]:
+    operator = operator.checked(request.key, request.schedule.axis_name, warns=True)
+    operator, request = joined(operator, request)
     space = operator.space
     eps = max(space.roundoff)
-    operator = operator.checked(request.key, request.schedule.axis_name, warns=True)
     own_key = threefry.subkey(request.key, 0, 1)  # The polynomial must not depend on the probes.
 
     def own_probe(index: int) -> Vector:
@@ -183,14 +194,14 @@ def _estimate(
 
     known = not checks.is_traced(series.full_degree)
     limit = int(np.asarray(series.full_degree)) if known else MAX_DEGREE
-    chosen: Index
+    # In a sum the entries' biases add up while their noise cancels, so it takes the full degree.
+    hides_bias = isinstance(method, Probing) and request.reduction is None
+    chosen: Index = limit if known else series.full_degree
     if degree is not None:
         chosen = degree
-    elif isinstance(method, Probing) and request.budget(method) >= _MIN_PROBES_FOR_PILOT:
+    elif hides_bias and request.budget(method) >= _MIN_PROBES_FOR_PILOT:
         pilots = own_probe(1), own_probe(2)
         chosen = recurrence.degree_below_noise(held_fixed, series, pilots, request.budget(method))
-    else:
-        chosen = limit if known else series.full_degree
     if checks.is_traced(chosen):
         chosen = jnp.where(report.sound, chosen, 0)
 
@@ -199,16 +210,21 @@ def _estimate(
 
     symmetry: Any = "likely" if trees.is_complex(series.values) else "known"
     found = method._estimate(Operator(space, polynomial, symmetry), request)
-    report = report._replace(finite=trees.all_finite(jax.tree.leaves(found.value)))
+    grouping = Joined.of(jax.tree.leaves(found.value))
+    report = report._replace(finite=trees.all_finite(grouping.join(jax.tree.leaves(found.value))))
 
     def void_unless_sound(x: jax.Array) -> jax.Array:
         return trees.scaled(x, jnp.where(report.sound, 1, jnp.nan))
 
+    description = found._description.tagged("function")
     found = dataclasses.replace(
-        unproven(found) if given is None or operator.nonlinear else found,
+        found._described(description.unproven() if given is None else description),
         value=jax.tree.map(void_unless_sound, found.value),
         stderr=jax.tree.map(void_unless_sound, found.stderr),
         converged=report.sound & report.finite,
-        _source=f"{found._source} (function)",
     )
-    return Approximated.of(found, series.error(chosen, eps)), report
+    distance = series.error(chosen, eps)
+    if request.reduction is not None:
+        gain = request.reduction.gain([trees.widen(z) for z in request.apart(start)])
+        distance = trees.scaled(distance, jax.lax.stop_gradient(gain))
+    return Approximated.of(with_doubts_of(operator, found), distance), report

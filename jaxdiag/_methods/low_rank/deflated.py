@@ -17,12 +17,11 @@ from jaxdiag._methods.low_rank.fit import best_fit
 from jaxdiag._methods.low_rank.stack import Stack
 from jaxdiag._sampling import probes, threefry
 from jaxdiag._sampling.average import Average
-from jaxdiag._sampling.packing import Joined
 from jaxdiag._sampling.schedule import Schedule
 from jaxdiag._sampling.stream import MAX_BATCH, Stream
 from jaxdiag._statistics import norms
+from jaxdiag._statistics.description import Law
 from jaxdiag._statistics.estimate import Estimate
-from jaxdiag._statistics.intervals import Law
 from jaxdiag._statistics.moments import Moments, Samples
 from jaxdiag._vectors import trees
 from jaxdiag._vectors.operator import Operator
@@ -129,10 +128,8 @@ def _fitted(operator: Operator, key: jax.Array, count: int, schedule: Schedule) 
 
 
 def _factors(probes: Vector, images: Vector) -> _Factors:
-    packing = Joined([jax.ShapeDtypeStruct(y.shape[1:], trees.wide_dtype()) for y in images])
-
     def rows(leaves: Vector) -> Stack:
-        return Stack(jax.vmap(packing.pack)([trees.widen(x, *images) for x in leaves]))
+        return Stack([trees.widen(x, *images) for x in leaves])
 
     y, unit = rows(images).normalized()
     signs = rows(probes).each(lambda x: _typed_as(x, y.leaves[0]))
@@ -143,4 +140,4 @@ def _factors(probes: Vector, images: Vector) -> _Factors:
     gains = low_rank.gains[0]
     # Each row takes the root of its gain and of the unit, so that no product leaves the range.
     sizes = jnp.sqrt(jnp.abs(gains)) * jnp.sqrt(unit)
-    return _Factors(Stack(jax.vmap(packing.unpack)(w.scaled(sizes).leaves)), jnp.sign(gains))
+    return _Factors(w.scaled(sizes), jnp.sign(gains))

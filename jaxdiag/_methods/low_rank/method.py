@@ -12,6 +12,7 @@ from jaxdiag._methods.low_rank.deflated import Deflated
 from jaxdiag._methods.low_rank.fit import best_fit, overfit, rounding
 from jaxdiag._methods.low_rank.stack import Stack
 from jaxdiag._statistics import norms
+from jaxdiag._statistics.description import Traits
 from jaxdiag._statistics.estimate import Estimate
 from jaxdiag._vectors import trees
 from jaxdiag._vectors.operator import Operator
@@ -44,6 +45,7 @@ class LowRank(sketch.Sketching):
     """
 
     __module__ = "jaxdiag"
+    _traits = Traits("Add probes, or for a sparse matrix use `method=Coloring(...)`.")
     _law_of_sums = "selected"
 
     fit_probes: int | None = None

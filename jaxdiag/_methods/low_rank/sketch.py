@@ -15,8 +15,8 @@ from jaxdiag._methods.exact import Exact
 from jaxdiag._sampling import probes
 from jaxdiag._sampling.stream import Stream
 from jaxdiag._statistics import moments, norms
+from jaxdiag._statistics.description import Law
 from jaxdiag._statistics.estimate import Estimate
-from jaxdiag._statistics.intervals import Law
 from jaxdiag._statistics.moments import Moments, Samples
 from jaxdiag._vectors import trees
 from jaxdiag._vectors.operator import Operator
@@ -188,6 +188,6 @@ def sign_rows(request: Request, space: Space, like: jax.Array) -> jax.Array:
     """The first probes, in the shape and type of their images `like`."""
 
     def row(index: jax.Array) -> jax.Array:
-        return trees.flatten(probes.signs(request.key, index, space.shapes))
+        return trees.flatten(probes.signs(request.key, index, space.apart.shapes, space.grouping))
 
     return jax.vmap(row)(jnp.arange(len(like), dtype=jnp.int32)).astype(like.dtype)

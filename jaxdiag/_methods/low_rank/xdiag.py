@@ -12,6 +12,7 @@ from jaxdiag._methods.low_rank import sketch
 from jaxdiag._methods.low_rank.stack import Stack
 from jaxdiag._runtime.modes import REFUSALS, can_be_compiled
 from jaxdiag._runtime.sharding import varying_like
+from jaxdiag._statistics.description import Traits
 from jaxdiag._tracing.programs import traced
 from jaxdiag._vectors import trees
 from jaxdiag._vectors.linalg import dot, factorized
@@ -42,6 +43,7 @@ class XDiag(sketch.Sketching):
     """
 
     __module__ = "jaxdiag"
+    _traits = Traits("Add probes, or for a symmetric matrix use `method=LowRank()`.")
 
     symmetric: bool = False
 

@@ -18,8 +18,9 @@ from jaxdiag._sensitivity.models.runner import AnyModel, any_model, check_mode, 
 from jaxdiag._sensitivity.points.groups import Groups, members_of
 from jaxdiag._sensitivity.points.inputs import Inputs
 from jaxdiag._sensitivity.points.sampling import Sampling
-from jaxdiag._sensitivity.results.indices import Layout, warn_of_invalid
+from jaxdiag._sensitivity.results.indices import OF_INDICES, Layout, warn_of_invalid
 from jaxdiag._statistics import moments, norms
+from jaxdiag._statistics.description import Description, declare
 from jaxdiag._statistics.estimate import Estimate, from_moments
 from jaxdiag._statistics.moments import Moments, Samples
 from jaxdiag._vectors.order import with_keys_like
@@ -27,6 +28,10 @@ from jaxdiag._vectors.space import Space
 from jaxdiag._vectors.trees import PyTree, is_concrete
 
 _RESOLVED = 1e3  # Rounding units. For a smaller index, the correlation below is lost in rounding.
+_NAME = declare(
+    "total_indices",
+    OF_INDICES._replace(advice='Add samples, or use `sampling="sobol"`.', unit="sample"),
+)
 
 
 def total_indices(
@@ -117,10 +122,8 @@ def _estimate(
     estimate = from_moments(
         Moments.from_stderr(found.count, result.point(), jax.tree.leaves(errors), None),
         result,
-        law="approximate",
-        source=f"total_indices, {points.label}",
-        roundoff=result.roundoff,
-        num_probes=points.count,
+        Description(f"{_NAME}, {points.label}", "approximate", result.roundoff),
+        points.count,
     )
     return estimate, _Report(invalid, layout.shaped(ratio), mean.noise / variance)
 

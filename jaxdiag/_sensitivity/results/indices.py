@@ -16,8 +16,9 @@ from jaxdiag._sensitivity.results import index_table
 from jaxdiag._sensitivity.results.index_table import IndexSheet
 from jaxdiag._serialization import serializable
 from jaxdiag._statistics import norms
-from jaxdiag._statistics.estimate import Estimate, hidden, static
-from jaxdiag._statistics.intervals import half_widths, warn_if_simultaneous
+from jaxdiag._statistics.description import Description, Traits, declare
+from jaxdiag._statistics.estimate import Estimate, hidden, static, stored
+from jaxdiag._statistics.intervals import Evidence, bounds
 from jaxdiag._statistics.table import check_printable, is_printable
 from jaxdiag._vectors import trees
 from jaxdiag._vectors.names import Names
@@ -26,6 +27,16 @@ from jaxdiag._vectors.trees import PyTree, Scalar, Vector
 
 if TYPE_CHECKING:
     import pandas
+
+OF_INDICES = Traits(
+    advice="Add samples, or lower `tolerance`.",
+    range=(0, 1),
+    unit="run",
+    if_nan="An output that is constant has no indices, and is left out of the medians. So is one "
+    "that was not finite at some point, unless `drop_invalid=True`.",
+    of_matrix=False,
+)
+_NAME = declare("sobol_indices", OF_INDICES)
 
 
 class Figures(NamedTuple):
@@ -113,23 +124,20 @@ class Indices(Estimate):
         )
         value, ends = layout.shaped(figures.value), Figures(None, *map(layout.shaped, figures[1:]))
         roundoff = (0.0,) * len(jax.tree.leaves(value))
-        common: Any = cost, None, jnp.int32(replicates), None, jnp.float32(1), "approximate"
-        return cls(value, layout.shaped(stderr), *common, f"sobol_indices ({name})", roundoff, ends)  # type: ignore[call-arg, arg-type]
-
-    def interval(
-        self, delta: Scalar = 0.05, *, simultaneous: bool = False, product_error: Scalar = 0.0
-    ) -> tuple[PyTree, PyTree]:
-        """Approximate bounds `(low, high)` within [0, 1]: see `SobolIndices`."""
-        if checks.is_traced(product_error) or product_error:
-            raise ValueError("`product_error` is for the entries of a matrix, and not for indices.")
-        warn_if_simultaneous(simultaneous, self.value, self._count, "Add samples.")
-        return _bounds(self._ends, self._count, checks.chance_of_a_miss(delta), simultaneous)
-
-    def _half_widths(self, delta: Scalar, simultaneous: bool) -> Vector:
-        low, high = _bounds(self._ends, self._count, delta, simultaneous)
-        return jax.tree.leaves(
-            jax.tree.map(lambda x, a, b: jnp.maximum(x - a, b - x), self.value, low, high)
+        return cls(
+            value=value,
+            stderr=layout.shaped(stderr),
+            num_probes=cost,
+            converged=None,
+            _count=jnp.int32(replicates),
+            _weight=None,
+            _looks=jnp.float32(1),
+            _ends=ends,
+            **stored(Description(f"{_NAME} ({name})", "approximate", roundoff)),
         )
+
+    def _bounds(self, delta: Scalar, simultaneous: bool, _: Scalar | None) -> tuple[Vector, Vector]:
+        return _outside(self._ends, self._count, delta, simultaneous)
 
     def _pool(self, others: tuple[Estimate, ...], axis_name: AxisName) -> Estimate:
         raise ValueError(
@@ -138,23 +146,16 @@ class Indices(Estimate):
         )
 
 
-def _bounds(
+def _outside(
     ends: Figures, count: jax.Array, delta: Scalar, simultaneous: bool
-) -> tuple[PyTree, PyTree]:
-    def moved(end: PyTree, error: PyTree, sign: int) -> PyTree:
-        leaves, structure = jax.tree.flatten(end)
-        options: Any = {
-            "simultaneous": simultaneous,
-            "law": "approximate",
-            "roundoff": (0.0,) * len(leaves),
-        }
-        widths = half_widths(end, error, count, jnp.ones_like(count, float), delta, **options)
-        pairs = zip(leaves, widths, strict=True)
-        return jax.tree.unflatten(
-            structure, [jnp.clip(x + sign * width, 0, 1) for x, width in pairs]
-        )
-
-    return moved(ends.low, ends.low_error, -1), moved(ends.high, ends.high_error, 1)
+) -> tuple[Vector, Vector]:
+    """The low bound on the low end, and the high bound on the high end."""
+    description = Description(_NAME, "approximate", (0.0,) * len(jax.tree.leaves(ends.low)))
+    low, high = (
+        bounds(Evidence.of_mean(end, error, count), description, delta, simultaneous)
+        for end, error in ((ends.low, ends.low_error), (ends.high, ends.high_error))
+    )
+    return low[0], high[1]
 
 
 @serializable
@@ -266,7 +267,7 @@ class SobolIndices:
         found, layout = jax.device_get(self._findings), self._layout
         count = jnp.int32(self._replicates)
         first, total = (
-            np.stack([x.value, *_bounds(x, count, delta, False)])
+            np.stack(jax.tree.leaves([x.value, _outside(x, count, delta, False)]))
             for x in (found.first, found.total)
         )
         inputs = layout.input_names()

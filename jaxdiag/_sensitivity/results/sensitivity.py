@@ -1,6 +1,7 @@
 """The result of a sensitivity analysis."""
 
 import dataclasses
+import math
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -16,13 +17,17 @@ from jaxdiag._sensitivity.results.precision import Precision
 from jaxdiag._sensitivity.results.sums import RunningSums, pool
 from jaxdiag._sensitivity.results.table import Sheet
 from jaxdiag._serialization import serializable
+from jaxdiag._statistics import intervals
+from jaxdiag._statistics.description import Description, Traits, declare
 from jaxdiag._statistics.estimate import hidden, static
-from jaxdiag._statistics.intervals import around, half_widths, warn_if_simultaneous
+from jaxdiag._statistics.intervals import Evidence
 from jaxdiag._statistics.table import check_printable, is_printable
 from jaxdiag._vectors.trees import PyTree, Scalar
 
 if TYPE_CHECKING:
     import pandas
+
+_NAME = declare("dgsm", Traits(range=(0, math.inf), of_matrix=False))
 
 
 class Design(NamedTuple):
@@ -101,19 +106,16 @@ class Sensitivity:
         """Student's approximate bounds `(low, high)` on `value`; see `Estimate.interval`."""
         draws = self._tally.draws
         roundoff = tuple(float(jnp.finfo(x.dtype).eps) for x in jax.tree.leaves(self.value))
-        warn_if_simultaneous(simultaneous, self.value, draws, "Check `flags`, and add samples.")
-        widths = half_widths(
-            self.value,
-            self.stderr,
-            draws,
-            jnp.ones_like(draws),
+        fix = "Check `flags`, and add samples."
+        intervals.warn_if_simultaneous(simultaneous, self.value, draws, fix)
+        ends = intervals.bounds(
+            Evidence.of_mean(self.value, self.stderr, draws),
+            Description(_NAME, "approximate", roundoff),
             checks.chance_of_a_miss(delta),
-            simultaneous=simultaneous,
-            law="approximate",
-            roundoff=roundoff,
+            simultaneous,
         )
-        low, high = around(self.value, widths)
-        return jax.tree.map(lambda x: jnp.maximum(x, 0), low), high
+        low, high = (jax.tree.unflatten(jax.tree.structure(self.value), end) for end in ends)
+        return low, high
 
     def sobol_interval(
         self, delta: Scalar = 0.05, *, groups: bool = False
@@ -162,6 +164,10 @@ class Sensitivity:
     @property
     def _bounds(self) -> IndexBounds:
         return IndexBounds(self._tally, self._precision, self._design.poincare)
+
+    @property
+    def _kind(self) -> str:
+        return self._source
 
     @property
     def _cost(self) -> jax.Array:
