@@ -9,11 +9,13 @@ import os
 import sys
 import warnings
 from collections.abc import Callable, Collection, Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+Option = TypeVar("Option")
 
 MAX_COUNT = 2**31 - 1  # Samples are numbered in int32.
 
@@ -59,6 +61,15 @@ def on_host(value: object) -> np.ndarray | None:
         np.isscalar(value) or hasattr(value, "__array__")
     )
     return np.asarray(value) if readable else None
+
+
+def unmasked(value: Any) -> Any:
+    """A masked array with NaN for its masked entries. Any other value is left as it is."""
+    if not isinstance(value, np.ma.MaskedArray):
+        return value
+    if not np.ma.is_masked(value):
+        return value.data
+    return np.ma.filled(value if value.dtype.kind in "fc" else value.astype(float), np.nan)
 
 
 def describe(value: object) -> str:
@@ -146,7 +157,7 @@ def decay(name: str, value: object) -> Any:
     return _within(name, value, lambda x: 0 <= x < 1, "at least 0 and below 1")
 
 
-def choice(name: str, value: object, options: Collection[str]) -> str:
+def choice(name: str, value: Option, options: Collection[str]) -> Option:
     if not isinstance(value, str) or value not in options:
         listed = ", ".join(repr(option) for option in options)
         raise ValueError(f"`{name}` must be one of {listed}, got {describe(value)}.")

@@ -16,9 +16,8 @@ from jaxdiag._dataflow.graph import Environment, Op
 from jaxdiag._operations.entrywise import Entrywise
 from jaxdiag._operations.rule import LEADING, LayerRule
 from jaxdiag._operations.shape import Identity
-from jaxdiag._runtime.batching import size_for_devices
 from jaxdiag._runtime.buffers import zeros_like_result, zeros_of
-from jaxdiag._runtime.sharding import may_be_sharded, varying_like, with_automatic_axes
+from jaxdiag._runtime.sharding import may_be_sharded, num_shards, varying_like, with_automatic_axes
 from jaxdiag._statistics.norms import batch_sum, sum_over
 from jaxdiag._tracing import compat
 from jaxdiag._tracing.programs import Operands
@@ -188,16 +187,17 @@ def _in_turns(
     at_once: int,
 ) -> jax.Array:
     """The sum of `function` over the `count` microbatches, about `at_once` at a time."""
-    if may_be_sharded():  # Each turn takes the same number from every device.
-        at_once = size_for_devices(count, at_once)
-    turns = -(-count // at_once)
+    shards = num_shards(count)  # Each turn takes the same number from every device.
+    each = count // shards
+    turns = -(-each // max(at_once // shards, 1))
     if turns == 1:
         return function(split)
-    lanes = -(-count // turns)
+    lanes = -(-each // turns)
 
     def by_turn(x: jax.Array) -> jax.Array:
-        x = jnp.pad(x, [(0, lanes * turns - count)] + [(0, 0)] * (x.ndim - 1))
-        return x.reshape(lanes, turns, *x.shape[1:]).swapaxes(0, 1)
+        padding = [(0, 0), (0, lanes * turns - each)] + [(0, 0)] * (x.ndim - 1)
+        padded = jnp.pad(x.reshape(shards, each, *x.shape[1:]), padding)
+        return padded.reshape(shards * lanes, turns, *x.shape[1:]).swapaxes(0, 1)
 
     stacked = jax.tree.map(by_turn, split)
     start = zeros_like_result(lambda: function(jax.tree.map(lambda x: x[0], stacked)))

@@ -12,7 +12,6 @@ import jax.numpy as jnp
 from jaxdiag._backprop.cotangents import side_product
 from jaxdiag._backprop.layers import Layer
 from jaxdiag._backprop.weights import Weights
-from jaxdiag._operations.dot import Dot
 from jaxdiag._operations.lookup import Lookup
 from jaxdiag._operations.rule import LEADING
 from jaxdiag._operations.shape import Transpose
@@ -55,7 +54,7 @@ class RowsRead:
         None unless its weight is the table or its transpose, and all its rows are independent.
         """
         op, weight = head.op, weights[head.weight]
-        if not (op.is_a(Dot) and len(self.shape) == 2 and head.has_independent_rows()):
+        if not (op.is_matrix_product and len(self.shape) == 2 and head.has_independent_rows()):
             return None
         as_it_is = head.weight == head.shared_ancestor
         transposed = (

@@ -28,6 +28,15 @@ from jaxdiag._vectors.operator import Matvec
 from jaxdiag._vectors.reduction import Reduce, Reduction
 from jaxdiag._vectors.trees import PyTree
 
+_NAME = declare(
+    "gauss_newton_diagonal",
+    Traits(
+        advice="Add probes, or for few outputs use `method=Exact()`.",
+        if_nan="Unless the model or the loss gives NaN, the loss is not convex in the model's "
+        "output: use `fisher_diagonal`.",
+    ),
+)
+
 
 def gauss_newton_diagonal(
     model: Callable[..., Any],
@@ -131,16 +140,6 @@ def _holds_nan(estimate: Estimate) -> bool:
     """False under `jit`, where only the printed table can say so."""
     values = jax.tree.leaves(estimate.value)
     return trees.is_concrete(values) and bool(jnp.isnan(trees.total(values)))
-
-
-_NAME = declare(
-    "gauss_newton_diagonal",
-    Traits(
-        advice="Add probes, or for few outputs use `method=Exact()`.",
-        if_nan="Unless the model or the loss gives NaN, the loss is not convex in the model's "
-        "output: use `fisher_diagonal`.",
-    ),
-)
 
 
 def gauss_newton_matvec(

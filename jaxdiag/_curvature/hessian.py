@@ -8,7 +8,12 @@ from typing import Any
 import jax
 
 from jaxdiag import _checks as checks
-from jaxdiag._curvature.hessian_products import check_mode, hessian_operator, second_derivative
+from jaxdiag._curvature.hessian_products import (
+    HessianMode,
+    check_mode,
+    hessian_operator,
+    second_derivative,
+)
 from jaxdiag._curvature.local.method import LocalCurvature
 from jaxdiag._curvature.objective import Objective, space_for, with_arguments
 from jaxdiag._curvature.propagation.method import CurvaturePropagation, Propagating
@@ -23,7 +28,7 @@ from jaxdiag._sampling.progress import Progress
 from jaxdiag._sampling.schedule import Schedule
 from jaxdiag._statistics.estimate import Estimate
 from jaxdiag._vectors import trees
-from jaxdiag._vectors.collectives import check_whole
+from jaxdiag._vectors.collectives import check_whole, refuse, untracked_exchanges
 from jaxdiag._vectors.operator import Matvec
 from jaxdiag._vectors.places import Places
 from jaxdiag._vectors.reduction import Reduce, Reduction
@@ -40,7 +45,7 @@ def hessian_matvec(
     *,
     args: tuple[Any, ...] = (),
     has_aux: bool = False,
-    mode: str = "auto",
+    mode: HessianMode = "auto",
 ) -> Matvec:
     """The map v ↦ ∇²loss(params)·v.
 
@@ -65,6 +70,7 @@ def hessian_matvec(
     checks.function("loss", loss)
     space = space_for(lambda p: loss(p, *args), params)
     objective = _objective(loss, space, args, has_aux)
+    refuse("loss", untracked_exchanges(objective.function.program))
     operator = hessian_operator(objective, mode)
 
     def matvec(v: PyTree) -> PyTree:
@@ -93,7 +99,7 @@ def hessian_diagonal(
     method: Method | None = None,
     args: tuple[Any, ...] = (),
     has_aux: bool = False,
-    mode: str = "auto",
+    mode: HessianMode = "auto",
     reduce: Reduce | None = None,
     batch_size: int | None = None,
     axis_name: AxisName = None,
@@ -133,7 +139,9 @@ def hessian_diagonal(
     return compiled(run, objective, method, mode, request)
 
 
-def _calibrated(objective: Objective, method: Method, mode: str, request: Request) -> Estimate:
+def _calibrated(
+    objective: Objective, method: Method, mode: HessianMode, request: Request
+) -> Estimate:
     found = estimate_diagonal(objective, method, mode, request)
     silent = dataclasses.replace(request.schedule, progress=None)
     exact = functools.partial(_exact_entries, objective, mode, silent)
@@ -141,7 +149,7 @@ def _calibrated(objective: Objective, method: Method, mode: str, request: Reques
 
 
 def _exact_entries(
-    objective: Objective, mode: str, schedule: Schedule, places: Places
+    objective: Objective, mode: HessianMode, schedule: Schedule, places: Places
 ) -> jax.Array:
     """Second directional derivatives, which need no backward pass, where forward mode works."""
     point = objective.space.point()
@@ -155,7 +163,7 @@ def _exact_entries(
 
 
 def estimate_diagonal(
-    objective: Objective, method: Method, mode: str, request: Request
+    objective: Objective, method: Method, mode: HessianMode, request: Request
 ) -> Estimate:
     if isinstance(method, Propagating):
         average, method = method._average_of_loss(objective, mode, request)

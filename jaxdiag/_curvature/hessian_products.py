@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Callable
+from typing import Literal, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -9,12 +10,20 @@ import jax.numpy as jnp
 from jaxdiag import _checks as checks
 from jaxdiag._curvature.objective import Objective
 from jaxdiag._estimators.jacobian import by_entries
-from jaxdiag._runtime.modes import first_that_traces
+from jaxdiag._runtime.modes import REFUSALS, first_that_traces
 from jaxdiag._runtime.sharding import varying_like
 from jaxdiag._tracing.control_flow import Control, contains
 from jaxdiag._tracing.programs import traced
 from jaxdiag._vectors.operator import Operator
 from jaxdiag._vectors.trees import Vector, VectorMap
+
+HessianMode: TypeAlias = Literal[
+    "auto",
+    "forward_over_reverse",
+    "reverse_over_reverse",
+    "reverse_over_forward",
+    "forward_over_forward",
+]
 
 _NEGLIGIBLE_BYTES = 128 * 2**20
 _DIFFRAX = (
@@ -34,10 +43,15 @@ def _linearized(objective: Objective, point: Vector) -> VectorMap:
 
 def _may_store_intermediates(objective: Objective, point: Vector) -> bool:
     """Storing them undoes `remat`, so where there is one they must be too small to matter."""
-    if not contains(objective.function.program, Control.REMAT):
+    program = objective.function.program
+    if not contains(program, Control.REMAT | Control.CUSTOM_RULE):
         return True
-    stored = traced(lambda: jax.tree.leaves(_linearized(objective, point))).output
-    return sum(x.size * x.dtype.itemsize for x in stored) <= _NEGLIGIBLE_BYTES
+    try:
+        stored = traced(lambda: jax.tree.leaves(_linearized(objective, point))).output
+    except REFUSALS:  # JAX cannot linearize every custom rule that it can push a vector through.
+        return False
+    size = sum(x.size * x.dtype.itemsize for x in stored)
+    return size <= _NEGLIGIBLE_BYTES or not contains(program, Control.REMAT)
 
 
 def _reverse_over_reverse(objective: Objective, point: Vector) -> VectorMap:
@@ -78,11 +92,11 @@ _ORDERS = {  # Fastest first.
 }
 
 
-def check_mode(mode: str) -> None:
+def check_mode(mode: HessianMode) -> None:
     checks.choice("mode", mode, ["auto", *_ORDERS])
 
 
-def hessian_operator(objective: Objective, mode: str, *, reused: bool = True) -> Operator:
+def hessian_operator(objective: Objective, mode: HessianMode, *, reused: bool = True) -> Operator:
     """The Hessian. If it is `reused`, what does not depend on the vector may be computed here."""
     point = objective.space.point()
     order = first_that_traces(

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
+from jaxdiag._dataflow.plain import plainly_spelled
 from jaxdiag._operations import Linearity, Rule, rule_of
 from jaxdiag._operations.effects import Print, writes_to_ref
 from jaxdiag._operations.entrywise import Entrywise, Sum
@@ -81,6 +82,13 @@ class Op:
     def aligned_axes(self, position: int) -> dict[int, int] | None:
         return self.rule.aligned_axes(self.eqn, position)
 
+    def summed_axes(self, position: int) -> tuple[int, ...] | None:
+        return self.rule.summed_axes(self.eqn, position)
+
+    @property
+    def is_matrix_product(self) -> bool:
+        return self.summed_axes(0) is not None
+
     def apply(self, operands: Sequence[Any]) -> Operands:
         return compat.bind(self.eqn, operands)
 
@@ -135,6 +143,8 @@ class Graph:
             # What passes through a `Ref` is no edge of the graph, so all stays in one operation.
             program = jax.make_jaxpr(jax.jit(core.jaxpr_as_fun(program)))(*program.in_avals)
             opened = Control.NONE
+        elif nested:
+            program = plainly_spelled(program)
         graph.outputs = graph._read(program, graph.inputs, opened)
         graph.ops = graph.needed(graph.outputs)
         return graph

@@ -113,7 +113,7 @@ class _Tolerance:
     rtol: Scalar
     atol: Scalar
     delta: Scalar
-    norm: str
+    norm: Norm
 
     def is_met(self, estimate: Estimate) -> jax.Array:
         evidence, description = estimate._evidence(), estimate._description

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxdiag import _checks as checks
 from jaxdiag._vectors.trees import PyTree
 
 
@@ -22,7 +23,7 @@ def _leaf(leaf: Any) -> PyTree:
         return as_arrays(dict(leaf))
     if not (hasattr(leaf, "__array__") or isinstance(leaf, numbers.Number)):
         return None
-    array = np.asarray(leaf)
+    array = np.asarray(checks.unmasked(leaf))
     return None if array.dtype.kind in "OSUMm" else array
 
 

@@ -23,7 +23,7 @@ from jaxdiag._statistics.estimate import Estimate
 from jaxdiag._statistics.moments import Samples
 from jaxdiag._tracing.programs import Traced, traced
 from jaxdiag._vectors import trees
-from jaxdiag._vectors.collectives import check_whole
+from jaxdiag._vectors.collectives import as_one_operator
 from jaxdiag._vectors.joined import Joined
 from jaxdiag._vectors.operator import Matvec, space_like, tracing
 from jaxdiag._vectors.reduction import Reduce, Reduction
@@ -73,7 +73,7 @@ def gram_diagonal(
 
     probe = traced(lambda: probes.sign_vector(request.key, request.schedule.first_index(), space))
     once = traced(image_of, probe.program.out_avals)
-    check_whole("factor", once.program, space, request.key, request.schedule.axis_name)
+    once = as_one_operator("factor", once, space, request.key, axis_name)
     image = once.output[1]
     real = [spec.update(dtype=trees.real_dtype(spec.dtype)) for spec in image.specs]
     reduction = Reduction.of(reduce, dataclasses.replace(image, specs=real))

@@ -39,6 +39,9 @@ class Dot(Contraction):
         places = [*range(len(batched)), *range(first_free, first_free + len(free))]
         return zip([*batched, *free], places, strict=True)
 
+    def summed_axes(self, eqn: core.JaxprEqn, position: int) -> tuple[int, ...]:
+        return tuple(eqn.params["dimension_numbers"][0][position])
+
     def is_layer(self, eqn: core.JaxprEqn, position: int) -> bool:
         return True
 
@@ -47,7 +50,7 @@ class Dot(Contraction):
     ) -> jax.Array:
         # Axes are labelled by number: the leading ones, the result's, and then the contracted ones.
         def labels(position: int) -> list[int]:
-            contracted = eqn.params["dimension_numbers"][0][position]
+            contracted = self.summed_axes(eqn, position)
             found = {axis: LEADING + place for axis, place in self.axis_pairs(eqn, position)}
             found |= {axis: cotangent.ndim + n for n, axis in enumerate(contracted)}
             return [found[axis] for axis in sorted(found)]

@@ -16,6 +16,10 @@ class Collective(Rule):
         return eqn.params.get("axes", eqn.params.get("axis_name"))
 
 
+class DeviceIndex(Rule):
+    """It gives a device's place along a named axis."""
+
+
 class Callback(Rule):
     """It runs the Python function in its `callback` parameter."""
 
@@ -32,6 +36,14 @@ class DebugCallback(Callback, Print):
     pass
 
 
+class Holding(Rule):
+    """It puts an array into a new `Ref`, or takes it out for good."""
+
+
+class Read(Rule):
+    """It reads entries of a `Ref`."""
+
+
 class Write(Rule):
     """It writes to a `Ref`."""
 
@@ -41,14 +53,19 @@ class Random(Rule):
 
 
 register(
-    """all_gather all_gather_invariant all_gather_reduced all_to_all ppermute ragged_all_to_all
-    reduce_scatter unreduced_psum unreduced_reduce_scatter""",
+    """all_gather all_gather_invariant all_gather_reduced all_gather_reduced_start all_gather_start
+    all_to_all all_to_all_start pbroadcast pbroadcast_dynamic pmax_scatter pmin_scatter ppermute
+    ppermute_start precv psend psum_invariant_start pxor ragged_all_to_all reduce_scatter
+    reduce_scatter_start unreduced_pmax unreduced_pmin unreduced_psum unreduced_reduce_scatter""",
     Collective(),
 )
+register("axis_index", DeviceIndex())
 register("io_callback pure_callback", Callback())
 register("linear_solve", Solver())  # Of lineax.
 register("debug_callback", DebugCallback())
 register("debug_print", Print())
+register("freeze new_ref", Holding())
+register("get", Read())
 register("addupdate swap", Write())
 register("random_bits random_gamma random_poisson rng_bit_generator threefry2x32", Random())
 

@@ -64,5 +64,6 @@ register(
     select_and_scatter_add""",
     Pooling(Linearity.LINEAR),
 )
-register("cummax cummin cumsum", Cumulative(Linearity.LINEAR))
-register("cumlogsumexp cumprod", Cumulative())
+register("cumsum", Cumulative(Linearity.LINEAR))
+# At ties, a running maximum has slopes other than 0 and 1, so `squared` would not hold for it.
+register("cumlogsumexp cummax cummin cumprod", Cumulative())

@@ -85,6 +85,14 @@ class Rule:
         """Whether each entry of this operand reaches at most one entry of the results."""
         return False
 
+    def summed_axes(self, eqn: core.JaxprEqn, position: int) -> tuple[int, ...] | None:
+        """For a matrix product, the axes of this operand that it sums over. None for any other.
+
+        The two operands list them in the same order, and all their other axes are `axis_pairs`.
+        Gates, attention and tied embeddings are found through such products.
+        """
+        return None
+
     def is_layer(self, eqn: core.JaxprEqn, position: int) -> bool:
         """Whether this operand can be a weight whose gradient is summed example by example.
 

@@ -9,6 +9,7 @@ import jax
 from jax.extend import core
 
 from jaxdiag._operations import rule_of
+from jaxdiag._runtime.sharding import on_cpu
 from jaxdiag._tracing import programs
 from jaxdiag._tracing.programs import Atom
 
@@ -18,7 +19,7 @@ _ACCELERATOR_BYTES = 256 * 2**20
 
 def batch_bytes() -> int:
     """The memory that a batch should stay within."""
-    return _CPU_BYTES if jax.default_backend() == "cpu" else _ACCELERATOR_BYTES
+    return _CPU_BYTES if on_cpu() else _ACCELERATOR_BYTES
 
 
 def default_batch_size(program: core.ClosedJaxpr, count: int, limit: int) -> int:
@@ -36,12 +37,6 @@ def even_size(count: int, limit: int) -> int:
     """A batch size near `limit`. One that divides the count spares compiling a shorter batch."""
     size = max(min(limit, count), 1)
     return next((n for n in range(size, size // 2, -1) if count % n == 0), size)
-
-
-def size_for_devices(count: int, limit: int) -> int:
-    """A divisor of `count` near `limit`, which the devices share as evenly as they do `count`."""
-    devices = math.gcd(count, jax.device_count())
-    return max(n for n in range(devices, max(limit, devices) + 1, devices) if count % n == 0)
 
 
 def _bytes(atoms: Iterable[Atom]) -> int:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax.core import ShapedArray
 
-from jaxdiag._runtime.sharding import varying_over
+from jaxdiag._runtime.sharding import on_cpu, varying_over
 from jaxdiag._tracing.compat import varying_mesh_axes
 from jaxdiag._tracing.programs import Traced, traced
 
@@ -36,7 +36,7 @@ def materialize(make: Callable[[], Result]) -> Result:
     XLA's CPU backend otherwise recomputes it inside each consumer: a stencil would unpack its
     signs at every shifted read. It drops optimization barriers, but cannot fuse through a branch.
     """
-    if jax.default_backend() != "cpu":
+    if not on_cpu():
         return make()
     once = traced(make)
     always = jax.lax.optimization_barrier(jnp.bool_(True))

@@ -1,6 +1,7 @@
 """Recognising a program that was traced before, without holding on to any of its arrays."""
 
 import hashlib
+import inspect
 import weakref
 from collections.abc import Callable, Hashable
 from typing import TypeVar
@@ -120,7 +121,17 @@ def _of_parameters(eqn: core.JaxprEqn) -> Hashable:
     params = dict(compat.parameters(eqn))
     if isinstance(rule_of(eqn), Callback):  # A function can close over arrays.
         params["callback"] = _SameObject(params["callback"])
-    return compat.name(eqn), of_value(sorted(params.items()))
+    if control_of(eqn) is Control.REMAT:
+        params["policy"] = _of_policy(params["policy"])
+    return compat.definition(eqn), of_value(sorted(params.items()))
+
+
+def _of_policy(policy: object) -> object:
+    """A policy that is written inline is a new closure each time. It changes no value."""
+    if inspect.isfunction(policy):
+        held = [cell.cell_contents for cell in policy.__closure__ or ()]
+        return policy.__code__, [_of_policy(x) for x in held if x is not policy]
+    return frozenset(policy) if isinstance(policy, set) else policy
 
 
 def of_value(value: object) -> Hashable:

@@ -1,5 +1,6 @@
 """Control over which devices hold a value."""
 
+import math
 from collections.abc import Callable, Hashable
 from typing import TypeAlias, TypeVar
 
@@ -49,6 +50,17 @@ def varying_like(tree: Tree, others: object) -> Tree:
 def varying_over(x: jax.Array, axes: frozenset[AxisName]) -> jax.Array:
     missing = tuple(axes - varying_axes(x))
     return jax.lax.pcast(x, missing, to="varying") if missing else x
+
+
+def on_cpu() -> bool:
+    """Whether the work that is being traced will run on a CPU, as `jax.default_device` says."""
+    device = jax.config.values["jax_default_device"] or jax.default_backend()
+    return getattr(device, "platform", device) == "cpu"
+
+
+def num_shards(count: int) -> int:
+    """The most equal parts that devices may have split an axis of this length into."""
+    return math.gcd(count, jax.device_count()) if may_be_sharded() else 1
 
 
 def may_be_sharded() -> bool:

@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from typing import TypeVar
 
-import jax
 from jax.extend import core
 
 from jaxdiag._operations import rule_of
 from jaxdiag._operations.rule import Spelling
+from jaxdiag._runtime.sharding import on_cpu
 from jaxdiag._tracing.programs import Operands, Traced
 from jaxdiag._tracing.rewriting import Rewrite
 
@@ -15,7 +15,7 @@ Result = TypeVar("Result")
 
 
 def for_loops(function: Traced[Result]) -> Traced[Result]:
-    if jax.default_backend() != "cpu":
+    if not on_cpu():
         return function
     return _respelled(function, lambda eqn: rule_of(eqn).inside_cpu_loop(eqn))
 

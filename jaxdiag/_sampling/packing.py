@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 
+from jaxdiag._runtime.sharding import on_cpu
 from jaxdiag._statistics import moments
 from jaxdiag._statistics.moments import Moments, Samples
 from jaxdiag._vectors import trees
@@ -83,6 +84,6 @@ def _stacked(entries: Vector) -> jax.Array:
 
 def packing_for(leaves: Sequence[Shaped], batch_size: int) -> Packing:
     few = sum(leaf.size for leaf in leaves) <= _FEW_ENTRIES
-    if few and batch_size > _WIDE_BATCH and jax.default_backend() == "cpu":
+    if few and batch_size > _WIDE_BATCH and on_cpu():
         return Separate(leaves)
     return Grouped(leaves)

@@ -19,7 +19,7 @@ from jax.extend.random import threefry2x32_p
 
 from jaxdiag import _checks as checks
 from jaxdiag._runtime.buffers import materialize
-from jaxdiag._runtime.sharding import varying_like
+from jaxdiag._runtime.sharding import on_cpu, varying_like
 from jaxdiag._vectors.trees import Index
 
 Result = TypeVar("Result")
@@ -51,7 +51,7 @@ def _encrypted(
 ) -> Result:
     """What `keep` makes of the two words that Threefry gives for each pair of counters."""
     first, second = jax.random.key_data(key)
-    if jax.default_backend() == "cpu":
+    if on_cpu():
         return materialize(lambda: keep(*_unrolled(first, second, high, low)))
     operands = jnp.broadcast_arrays(first, second, high, low)
     return keep(*threefry2x32_p.bind(*varying_like(operands, operands)))

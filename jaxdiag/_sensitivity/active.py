@@ -7,7 +7,7 @@ and the errors come from leaving out each group in turn.
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,9 +21,9 @@ from jaxdiag._sampling.progress import Progress
 from jaxdiag._sampling.schedule import Schedule
 from jaxdiag._sampling.stream import Stream
 from jaxdiag._sensitivity.models.host import HostModel
-from jaxdiag._sensitivity.models.runner import AnyModel, check_mode, differentiable_model, run
-from jaxdiag._sensitivity.points.inputs import Inputs
-from jaxdiag._sensitivity.points.sampling import Sampling
+from jaxdiag._sensitivity.models.runner import AnyModel, Mode, check_mode, differentiable_model, run
+from jaxdiag._sensitivity.points.inputs import Inputs, Rescale
+from jaxdiag._sensitivity.points.sampling import Sampling, Scheme
 from jaxdiag._serialization import serializable
 from jaxdiag._statistics import norms
 from jaxdiag._statistics.estimate import hidden, static
@@ -32,7 +32,7 @@ from jaxdiag._vectors import trees
 from jaxdiag._vectors.linalg import dot, factorized
 from jaxdiag._vectors.names import Names
 from jaxdiag._vectors.order import with_keys_like
-from jaxdiag._vectors.trees import Index, PyTree, Vector
+from jaxdiag._vectors.trees import Index, PyTree
 
 _WHOLE = 128  # Up to this many inputs, one pass gives all of C.
 _OVERSAMPLING = 12
@@ -107,11 +107,11 @@ def active_subspace(
     *,
     num_samples: int,
     rank: int,
-    sampling: str = "random",
+    sampling: Scheme = "random",
     replicates: int = 8,
-    rescale: bool | Literal["std"] = False,
+    rescale: Rescale = False,
     args: tuple[Any, ...] = (),
-    mode: str = "auto",
+    mode: Mode = "auto",
     step: float | None = None,
     batch_size: int | None = None,
     axis_name: AxisName = None,
@@ -137,8 +137,7 @@ def active_subspace(
     check_mode(mode, step)
     laws = Inputs.of(inputs)
     rank = checks.count("rank", rank, maximum=laws.space.size)
-    if rescale and not isinstance(rescale, str):
-        laws.check_bounded()
+    laws.check_rescaling(rescale)
     drawn_from = [points.key, schedule.device()]
     model = differentiable_model(
         f, args, laws, drawn_from, mode=mode, count=points.count, step=step
@@ -183,13 +182,13 @@ def _estimate(
     laws: Inputs,
     points: Sampling,
     rank: int,
-    rescale: bool | str,
+    rescale: Rescale,
     schedule: Schedule,
 ) -> ActiveSubspace:
     space, count = laws.space, points.count
     words = points.words(space)
     on_host = isinstance(model, HostModel)
-    units = trees.flatten(_units(laws, rescale))
+    units = trees.flatten(laws.units(rescale))
     is_whole = space.size <= max(_WHOLE, rank + _OVERSAMPLING)
     passes = 1 if is_whole else _PASSES
     groups = min(_GROUPS, count) if points.replicates == 1 else points.replicates
@@ -261,13 +260,6 @@ def _estimate(
         _scatter=jnp.stack([places, last.outputs]),
         _names=laws.names,
     )
-
-
-def _units(laws: Inputs, rescale: bool | str) -> Vector:
-    if isinstance(rescale, str):
-        checks.choice("rescale", rescale, ["std"])
-        return laws.each(lambda law: law._deviation())
-    return laws.half_ranges() if rescale else laws.each(lambda _: 1.0)
 
 
 def _iterated(

@@ -13,7 +13,7 @@ from jaxdiag._sampling.schedule import Schedule
 from jaxdiag._sampling.stream import Stream
 from jaxdiag._sensitivity.models.runner import AnyModel
 from jaxdiag._sensitivity.points.groups import Groups, group_sum, members_of
-from jaxdiag._sensitivity.points.inputs import Point
+from jaxdiag._sensitivity.points.inputs import Point, Rescale
 from jaxdiag._sensitivity.results.flat import Flat
 from jaxdiag._sensitivity.results.precision import Ingredients, Measures, Precision, Spread
 from jaxdiag._sensitivity.results.sensitivity import Design, Sensitivity, assemble
@@ -33,7 +33,8 @@ class Constants(NamedTuple):
     median: Vector
     deviation: Vector
     poincare: Vector
-    half_range: Vector | None  # Only when rescaling.
+    units: Vector | None  # Only when rescaling.
+    rescale: Rescale
 
 
 class _Sample(NamedTuple):
@@ -175,8 +176,8 @@ class Analysis:
             stein_square = pack(times(weighted, gradient))
             score = times(_minus(point.x, self.constants.median), inverse)
             score_times_output = times([output_like(g).astype(g.dtype) for g in gradient], score)
-            if self.constants.half_range is not None:
-                gradient = times(gradient, self.constants.half_range)
+            if self.constants.units is not None:
+                gradient = times(gradient, self.constants.units)
         square = pack(times(gradient, gradient))
         sums = {name: group_sum(square, member) for name, member in members.items()}
         terms = Terms(y, pack(gradient), square, stein_gradient, stein_square, sums)
@@ -185,16 +186,17 @@ class Analysis:
     def _poincare(self) -> PyTree:
         if self.constants is None:
             return None
-        constants, half_range = self.constants.poincare, self.constants.half_range
-        if half_range is not None:
-            constants = [c / h**2 for c, h in zip(constants, half_range, strict=True)]
+        constants, units = self.constants.poincare, self.constants.units
+        if units is not None:
+            constants = [c / h**2 for c, h in zip(constants, units, strict=True)]
         return self.space.result(constants)
 
     def _source(self, sampling: str, members: dict[str, PyTree]) -> str:
         """Runs can be merged if this is the same."""
-        rescaled = self.constants is not None and self.constants.half_range is not None
+        rescale = self.constants is not None and self.constants.rescale
         notes = {
-            "inputs rescaled to [−1, 1]": rescaled,
+            "inputs rescaled to [−1, 1]": rescale and rescale != "std",
+            "inputs in standard deviations": rescale == "std",
             "invalid samples dropped": self.drop_invalid,
             f"groups {sorted(members)}": members,
         }

@@ -11,11 +11,12 @@ from jaxdiag._sampling.progress import Progress
 from jaxdiag._sampling.schedule import Schedule
 from jaxdiag._sensitivity.analysis import Analysis, Constants
 from jaxdiag._sensitivity.models.host import HostModel
-from jaxdiag._sensitivity.models.runner import AnyModel, check_mode, differentiable_model, run
+from jaxdiag._sensitivity.models.runner import AnyModel, Mode, check_mode, differentiable_model, run
+from jaxdiag._sensitivity.points.columns import explained_columns
 from jaxdiag._sensitivity.points.frames import GivenPoints
 from jaxdiag._sensitivity.points.groups import Groups
-from jaxdiag._sensitivity.points.inputs import Inputs, Point
-from jaxdiag._sensitivity.points.sampling import Sampling
+from jaxdiag._sensitivity.points.inputs import Inputs, Point, Rescale
+from jaxdiag._sensitivity.points.sampling import Sampling, Scheme
 from jaxdiag._sensitivity.results.sensitivity import Sensitivity
 from jaxdiag._vectors.order import with_keys_like
 from jaxdiag._vectors.trees import PyTree
@@ -27,14 +28,14 @@ def dgsm(
     key: jax.Array,
     *,
     num_samples: int,
-    sampling: str = "random",
+    sampling: Scheme = "random",
     batch_size: int | None = None,
     replicates: int = 8,
-    rescale: bool = False,
+    rescale: Rescale = False,
     groups: Groups | None = None,
     drop_invalid: bool = False,
     args: tuple[Any, ...] = (),
-    mode: str = "auto",
+    mode: Mode = "auto",
     step: float | None = None,
     axis_name: AxisName = None,
     progress: Progress | None = None,
@@ -54,8 +55,8 @@ def dgsm(
             inputs. It needs `num_samples` to be `replicates` times a power of two.
         batch_size: How many points to `vmap` together. It changes speed and memory only.
         replicates: The independent Sobol scrambles from which the standard error is taken.
-        rescale: Differentiate with each input's range mapped to [−1, 1], so that inputs in
-            different units compare. It does not change the Sobol bounds.
+        rescale: True maps each input's range to [−1, 1], and "std" measures it in its standard
+            deviations, so that inputs in different units compare. The Sobol bounds do not change.
         groups: Maps a name to a list of inputs' names, or to a function that picks entries from the
             inputs' tree. Their sums, with errors and bounds, are in the result's `groups`.
         drop_invalid: Leave out points where f or a derivative is not finite, which otherwise make
@@ -79,8 +80,7 @@ def dgsm(
     schedule = Schedule(batch_size, axis_name, progress)
     check_mode(mode, step)
     laws = Inputs.of(inputs)
-    if rescale:
-        laws.check_bounded()
+    laws.check_rescaling(rescale)
     options: dict[str, Any] = {"mode": mode, "step": step, "drop_invalid": drop_invalid}
     drawn_from = [points.key, schedule.device()]
     model = differentiable_model(f, args, laws, drawn_from, count=points.count, **options)
@@ -92,7 +92,7 @@ def _from_laws(
     model: AnyModel,
     laws: Inputs,
     points: Sampling,
-    rescale: bool,
+    rescale: Rescale,
     groups: Groups | None,
     drop_invalid: bool,
     schedule: Schedule,
@@ -106,7 +106,8 @@ def _from_laws(
         laws.each(lambda law: law._quantile(0.5)),
         laws.each(lambda law: law._deviation()),
         laws.each(lambda law: law._poincare()),
-        laws.half_ranges() if rescale else None,
+        laws.units(rescale) if rescale else None,
+        rescale,
     )
     analysis = Analysis(
         laws.space, laws.names, constants, laws.groups(groups), drop_invalid, schedule
@@ -122,7 +123,7 @@ def dgsm_from_samples(
     groups: Groups | None = None,
     drop_invalid: bool = False,
     args: tuple[Any, ...] = (),
-    mode: str = "auto",
+    mode: Mode = "auto",
     step: float | None = None,
     axis_name: AxisName = None,
     progress: Progress | None = None,
@@ -136,7 +137,7 @@ def dgsm_from_samples(
         samples: A pytree of arrays with one point for each index of their first axis. Integer
             arrays are passed to `f`, and come back as None. A DataFrame becomes a dict of its
             columns. There, integers count as inputs unless their type is "category", and text and
-            dates are left out.
+            dates are left out. A masked entry counts as NaN.
 
     >>> samples = jnp.array([[1.0, 2.0], [3.0, 4.0]])
     >>> jd.dgsm_from_samples(lambda x: x[0] * x[1], samples).value.tolist()
@@ -145,9 +146,10 @@ def dgsm_from_samples(
     checks.function("f", f)
     schedule = Schedule(batch_size, axis_name, progress)
     check_mode(mode, step)
-    given = GivenPoints.of(samples)
     options: dict[str, Any] = {"mode": mode, "step": step, "drop_invalid": drop_invalid}
-    model = differentiable_model(f, args, given, schedule.device(), count=len(given), **options)
+    with explained_columns() as left_out:
+        given = GivenPoints.of(samples, left_out)
+        model = differentiable_model(f, args, given, schedule.device(), count=len(given), **options)
     result = run(_from_samples, model, given, groups, drop_invalid, schedule)
     return with_keys_like(given.keys.applied(given.space.result(given.space.specs)), result)
 

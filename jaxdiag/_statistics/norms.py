@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 
-from jaxdiag._runtime.sharding import AxisName, varying_like
+from jaxdiag._runtime.sharding import AxisName, on_cpu, varying_like
 from jaxdiag._vectors import trees
 from jaxdiag._vectors.trees import Vector
 
@@ -66,7 +66,7 @@ def batch_sum(x: jax.Array) -> jax.Array:
 def sum_over(x: jax.Array, axes: Sequence[int]) -> jax.Array:
     """`x.sum(axes, keepdims=True)`, as a product with ones, which the CPU does up to 30× faster."""
     long = [axis for axis in axes if x.shape[axis] > 1]
-    if not long or jax.default_backend() != "cpu" or any(jax.typeof(x).sharding.spec):
+    if not long or not on_cpu() or any(jax.typeof(x).sharding.spec):
         return x.sum(tuple(axes), keepdims=True)
     ones = jnp.ones([x.shape[axis] for axis in long], x.dtype)
     own = list(range(len(long)))

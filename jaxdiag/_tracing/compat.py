@@ -32,6 +32,11 @@ def name(eqn: core.JaxprEqn) -> str:
     return _UPGRADED.get(kind, kind)
 
 
+def definition(eqn: core.JaxprEqn) -> object:
+    """What says how the equation computes: its primitive, or a hijax primitive's class."""
+    return type(eqn.params["_prim"]) if is_upgraded(eqn) else eqn.primitive
+
+
 def parameters(eqn: core.JaxprEqn) -> Mapping[str, Any]:
     """The equation's parameters, which JAX's upgrade flags put one level further down."""
     return eqn.params["_prim"].params if is_upgraded(eqn) else eqn.params
@@ -122,3 +127,8 @@ def varying_mesh_axes(aval: Any) -> frozenset[Hashable]:
 def has_symbolic_zeros(eqn: core.JaxprEqn) -> bool:
     """Whether a custom rule is told which of its operands vary."""
     return bool(parameters(eqn).get("symbolic_zeros"))
+
+
+def with_partitions_alone(sharding: jax.NamedSharding) -> jax.NamedSharding:
+    """The sharding without its `reduced` and `unreduced` axes."""
+    return sharding.update(spec=jax.P(*getattr(sharding.spec, "partitions", sharding.spec)))

@@ -7,6 +7,8 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 
+from jaxdiag._runtime.sharding import on_cpu
+
 Factors = TypeVar("Factors")
 
 dot = functools.partial(jnp.matmul, precision="highest")
@@ -19,6 +21,6 @@ def factorized(factorize: Callable[[jax.Array], Factors], matrix: jax.Array) -> 
     pool that they run in, so two of them at once can deadlock a machine with two cores.
     """
     fixed = jax.lax.stop_gradient(matrix)
-    if jax.default_backend() != "cpu":
+    if not on_cpu():
         return factorize(fixed)
     return jax.custom_batching.sequential_vmap(lambda one: factorize(one))(fixed)

@@ -16,14 +16,14 @@ from jaxdiag._dataflow.homogeneity import is_plainly_nonlinear, may_iterate
 from jaxdiag._runtime.sharding import AxisName, device_index, varying_like
 from jaxdiag._tracing.compat import varying_mesh_axes
 from jaxdiag._tracing.programs import traced
-from jaxdiag._vectors.collectives import check_whole
+from jaxdiag._vectors.collectives import as_one_operator
 from jaxdiag._vectors.settings import without_settings
 from jaxdiag._vectors.space import Space
 from jaxdiag._vectors.trees import PyTree, Vector, is_complex, wide_dtype
 
 Matvec = Callable[..., PyTree]
 
-_MATVEC_USAGE = "is given one vector shaped as `like`, and then `args`. Check that they fit."
+_MATVEC_USAGE = "is given one vector shaped as `like`, and then `args`. Check that `like` fits."
 _HOST_MATVEC = (
     " A NumPy or SciPy matvec can be wrapped in a `scipy.sparse.linalg.LinearOperator` and given "
     "to `as_operator`."
@@ -72,7 +72,7 @@ class Operator:
             return varying_like(plain, [key, device_index(axis_name)])
 
         once = traced(self.apply, traced(zeros).program.out_avals)
-        check_whole("matvec", once.program, space, key, axis_name)
+        once = as_one_operator("matvec", once, space, key, axis_name)
         nonlinear, iterates = is_plainly_nonlinear(once.program), may_iterate(once.program)
         if nonlinear and warns:
             checks.warn(_NOT_LINEAR)

@@ -9,9 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdiag import _checks as checks
+from jaxdiag._dataflow.plain import defers_a_sum, summed
 from jaxdiag._runtime.sharding import anchored, numbered, varying_axes, varying_like
 from jaxdiag._vectors.joined import Joined
 from jaxdiag._vectors.trees import PyTree, Vector, check_leaves, is_inexact, offsets
+
+
+def _with_sums_taken(leaf: Any) -> Any:
+    sharding = jax.typeof(leaf).sharding if isinstance(leaf, jax.Array) else None
+    return jax.sharding.reshard(leaf, summed(sharding)) if defers_a_sum(sharding) else leaf
 
 
 def _spec(leaf: Any) -> jax.ShapeDtypeStruct:
@@ -43,7 +49,7 @@ class Space:
     def of(cls, tree: PyTree, name: str, active: list[int] | None = None) -> "Space":
         check_leaves(tree, name)
         with_paths, treedef = jax.tree.flatten_with_path(tree)
-        leaves = [leaf for _, leaf in with_paths]
+        leaves = [_with_sums_taken(leaf) for _, leaf in with_paths]
         active = active or [i for i, leaf in enumerate(leaves) if is_inexact(leaf)]
         paths = [jax.tree_util.keystr(with_paths[i][0]) for i in active]
         space = cls(name, treedef, leaves, active, paths, [_spec(leaves[i]) for i in active])

@@ -26,7 +26,12 @@ Index: TypeAlias = int | jax.Array
 Shaped: TypeAlias = jax.Array | jax.ShapeDtypeStruct | jax.core.ShapedArray
 
 SMALL_LEAF = 4096  # Below this size, launching a kernel costs more than running it.
-_CONVERSIONS = {"keras": "x.value", "torch": "x.detach().cpu().numpy()", "Ref": "x[...]"}
+_CONVERSIONS = {
+    "keras": "x.value",
+    "numpy": "np.ma.filled(x, np.nan)",
+    "torch": "x.detach().cpu().numpy()",
+    "Ref": "x[...]",
+}
 
 
 def is_inexact(leaf: object) -> bool:

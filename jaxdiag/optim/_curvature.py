@@ -25,7 +25,7 @@ from jaxdiag._runtime.sharding import (
 from jaxdiag._sampling.average import Average
 from jaxdiag._sampling.schedule import Schedule
 from jaxdiag._statistics.estimate import Estimate
-from jaxdiag._vectors.collectives import collective_axes
+from jaxdiag._vectors.collectives import collective_axes, untracked_exchanges
 from jaxdiag._vectors.space import Space
 from jaxdiag._vectors.trees import Index, PyTree, Vector
 
@@ -145,7 +145,7 @@ class HessianSettings:
 
     def diagonal(self, objective: Objective, key: jax.Array) -> Vector:
         """The signed estimate. Replicas use one key, and get one answer."""
-        _warn_if_split(objective, key)
+        _warn_if_split(objective, key, self.axis_name)
         return over_replicas(compiled(HessianSettings._value, self, objective, key), self.axis_name)
 
     def estimate(self, objective: Objective, key: jax.Array) -> Estimate:
@@ -171,14 +171,17 @@ class HessianSettings:
         )
 
 
-def _warn_if_split(objective: Objective, key: jax.Array) -> None:
+def _warn_if_split(objective: Objective, key: jax.Array, replicas: AxisName) -> None:
     """Warns of what `hessian_diagonal` refuses, since such an optimizer does take steps."""
+    program = objective.function.program
     differing = varying_axes([objective.space.point(), key])
-    if axes := collective_axes(objective.function.program) & differing:
+    untracked = untracked_exchanges(program) - set(jax.tree.leaves(replicas))
+    if axes := collective_axes(program) & differing | untracked:
         checks.warn(
             f"`obj_fn` exchanges data over the mesh axis {min(repr(axis) for axis in axes)}, along "
-            "which the parameters or the probes differ between devices, so its curvature estimate "
-            "is biased. Call the optimizer outside `jax.shard_map`, on sharded arrays."
+            "which the parameters or the probes may differ between devices, so its curvature "
+            "estimate is biased. For data-parallel replicas, pass `axis_name`. Otherwise call the "
+            "optimizer outside `jax.shard_map`, on sharded arrays."
         )
 
 

@@ -66,18 +66,22 @@ def hessian_diagonal_fn(
 
 def gauss_newton_diagonal_fn(
     key: jax.Array,
-    model: Callable[[Any, Any], Any],
+    model: Callable[..., Any],
     loss: Callable[[Any, Any], Any] | str,
     *,
     num_probes: int = 1,
     method: Method = Rademacher(),
+    batched: bool = False,
+    args: tuple[Any, ...] = (),
+    has_aux: bool = False,
     axis_name: AxisName = None,
 ) -> optax.GradientTransformationExtraArgs:
     """`gauss_newton_diagonal`, for `optax.contrib.sophia(hessian_diagonal_fn=...)`.
 
-    Its `update(grads, state, params, batch=(xs, ys))` also takes `weights` and, under
-    `optax.masked`, `all_params`. `model`, `loss` and `method` are as in `gauss_newton_diagonal`,
-    and the rest as in `hessian_diagonal_fn`.
+    Its `update(grads, state, params, batch=(xs, ys))` also takes `weights`; `args`, for those that
+    change at each step, such as batch statistics or a dropout key; and under `optax.masked`,
+    `all_params`. `key` and `axis_name` are as in `hessian_diagonal_fn`, and the rest as in
+    `gauss_newton_diagonal`.
 
     >>> estimator = jd.optim.gauss_newton_diagonal_fn(jax.random.key(0), jnp.dot, "squared_error")
     >>> w, batch = jnp.ones(2), (jnp.array([[1.0, 3.0]]), jnp.zeros(1))
@@ -94,6 +98,7 @@ def gauss_newton_diagonal_fn(
         *,
         batch: PyTree = None,
         weights: ArrayLike | None = None,
+        args: tuple[Any, ...] = args,
         all_params: PyTree = None,
         **_: Any,
     ) -> Vector:
@@ -103,7 +108,7 @@ def gauss_newton_diagonal_fn(
             key = jax.random.fold_in(key, jax.lax.axis_index(axis_name))
         with curvature.explained(space, all_params):
             found = gauss_newton_diagonal(
-                lambda point, x: model(complete(point), x),
+                lambda point, *rest: model(complete(point), *rest),
                 loss,
                 space.point(),
                 batch,
@@ -111,6 +116,9 @@ def gauss_newton_diagonal_fn(
                 num_probes=num_probes,
                 weights=weights,
                 method=method,
+                batched=batched,
+                args=args,
+                has_aux=has_aux,
             )
         return curvature.over_replicas(found.value, axis_name)
 

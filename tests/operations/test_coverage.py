@@ -26,11 +26,11 @@ GENERAL_WAY = {
         random_split random_unwrap random_wrap raw_bits shift_left shift_right_arithmetic
         shift_right_logical to_edtype xor""",
     "state": """
-        accum_grad_in_ref box_get box_set check empty_ref free_ref freeze get log_extend log_read
-        new_box new_log new_ref run_state""",
+        accum_grad_in_ref box_get box_set check empty_ref free_ref log_extend log_read new_box
+        new_log run_state""",
     "placement, and hints to the compiler": """
-        dce_sink inspect_sharding layout_constraint optimization_barrier pbroadcast
-        pbroadcast_dynamic preduced reduced_vary_cast reduced_vary_cast_p relayout stage tie
+        dce_sink inspect_sharding layout_constraint optimization_barrier
+        preduced reduced_vary_cast reduced_vary_cast_p relayout stage tie
         vary_unreduced_cast vary_unreduced_cast_p with_memory_space_constraint""",
     "opaque calls": "call_hi_primitive composite ffi_call linear_call remat_opt",
 }

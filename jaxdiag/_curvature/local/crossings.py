@@ -21,8 +21,7 @@ from jaxdiag._backprop.state import State
 from jaxdiag._curvature.local.steps import Steps
 from jaxdiag._curvature.propagation.blocks import Step, ops_of
 from jaxdiag._dataflow.graph import Graph, Op
-from jaxdiag._operations.dot import Dot
-from jaxdiag._operations.rule import at_full_precision, other_axes
+from jaxdiag._operations.rule import at_full_precision
 from jaxdiag._operations.shape import Move, Slicing
 from jaxdiag._runtime.sharding import varying_like
 from jaxdiag._vectors import trees
@@ -241,7 +240,7 @@ class Crossings:
 
     def _dense(self, view: View, graph: Graph) -> _Dense | None:
         _, step = self._steps.maker(view.value, graph)
-        if step is None or not (op := ops_of(step)[0]).is_a(Dot):
+        if step is None or not (op := ops_of(step)[0]).is_matrix_product:
             return None
         is_activation = self._steps.weights.is_activation
         positions = [i for i in (0, 1) if is_activation(op.inputs[i])]
@@ -253,8 +252,7 @@ class Crossings:
 
     def _through_layers(self, *layers: _Dense) -> Crossing:
         first, last = layers[0], layers[-1]
-        pairs = first.op.aligned_axes(first.position) or {}
-        summed = other_axes(len(first.op.operand_shape(first.position)), pairs)
+        summed = first.op.summed_axes(first.position) or ()
         if not self._footprint(first.input).isdisjoint(summed):
             return Crossing(first.view, is_exact=False, is_across_layers=False)
         # A matrix that is tied to the other, or to an earlier layer, has cross terms of its own.
@@ -318,5 +316,5 @@ def _are_alike(a: _Dense, b: _Dense) -> bool:
     return (
         (a.input, a.position) == (b.input, b.position)
         and all(a.op.aligned_axes(i) == b.op.aligned_axes(i) for i in (0, 1))
-        and a.op.eqn.params["dimension_numbers"] == b.op.eqn.params["dimension_numbers"]
+        and all(a.op.summed_axes(i) == b.op.summed_axes(i) for i in (0, 1))
     )

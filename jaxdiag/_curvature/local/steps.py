@@ -16,7 +16,7 @@ from jaxdiag._curvature.propagation.scores import Path, is_simple_step
 from jaxdiag._dataflow import independence
 from jaxdiag._dataflow.activity import derivative_edge
 from jaxdiag._dataflow.graph import Graph, Link, Op
-from jaxdiag._operations.dot import Contraction, Dot
+from jaxdiag._operations.dot import Contraction
 from jaxdiag._operations.entrywise import Entrywise
 from jaxdiag._operations.lookup import Lookup
 from jaxdiag._operations.reduction import Reduction
@@ -222,7 +222,7 @@ class Steps:
             self.attention.update(
                 op
                 for op in ops
-                if op.is_a(Dot)
+                if op.is_matrix_product
                 and not probabilities.isdisjoint(op.inputs)
                 and all(self.weights.is_activation(v) for v in op.inputs)
             )

@@ -10,9 +10,9 @@ from jax.typing import ArrayLike
 
 from jaxdiag import _checks as checks
 from jaxdiag._estimators.batches import as_arrays, is_pair, num_examples
-from jaxdiag._runtime.batching import even_size, size_for_devices
+from jaxdiag._runtime.batching import even_size
 from jaxdiag._runtime.buffers import zeros_of_result
-from jaxdiag._runtime.sharding import may_be_sharded
+from jaxdiag._runtime.sharding import num_shards
 from jaxdiag._tracing.programs import traced
 from jaxdiag._vectors import trees
 from jaxdiag._vectors.trees import Index, PyTree
@@ -59,24 +59,28 @@ class Examples(NamedTuple):
 
     def chunk_size(self, limit: int) -> int:
         """A size near `limit`. Where examples may be sharded, each device gets an equal part."""
-        count = len(self.numbers)
-        return (size_for_devices if may_be_sharded() else even_size)(count, limit)
+        shards = num_shards(len(self.numbers))
+        return shards * even_size(len(self.numbers) // shards, limit // shards)
 
     def chunk(self, number: Index, size: int) -> "Examples":
+        """The next examples of each shard, so that none leaves its device."""
         count = len(self.numbers)
         if size == count:
             return self
-        if count % size == 0 and may_be_sharded():
-            # Every so-manyth example, since the next ones in order would all be on one device.
-            def column(x: jax.Array) -> jax.Array:
-                return jax.lax.dynamic_index_in_dim(
-                    x.reshape(size, -1, *x.shape[1:]), number, 1, False
-                )
+        shards = num_shards(count)
+        each = size // shards
 
-            return jax.tree.map(column, self)
+        def part(x: jax.Array) -> jax.Array:
+            by_shard = x.reshape(shards, count // shards, *x.shape[1:])
+            taken = jax.lax.dynamic_slice_in_dim(by_shard, number * each, each, 1)
+            return taken.reshape(size, *x.shape[1:])
+
+        chunk = jax.tree.map(part, self)
+        if count % size == 0:
+            return chunk
         # The last chunk reaches back to fill itself, and gives no weight to what it repeats.
-        chunk = jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, number * size, size), self)
-        new = (chunk.numbers >= number * size).reshape(-1, *[1] * (chunk.weights.ndim - 1))
+        new = chunk.numbers % (count // shards) >= number * each
+        new = new.reshape(size, *[1] * (chunk.weights.ndim - 1))
         return chunk._replace(weights=jnp.where(new, chunk.weights, 0))
 
     def fold(

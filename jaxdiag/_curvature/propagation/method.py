@@ -13,7 +13,7 @@ from jaxdiag._backprop.cotangents import Cotangents
 from jaxdiag._backprop.plan import Plan
 from jaxdiag._backprop.state import Pass
 from jaxdiag._backprop.tape import Tape
-from jaxdiag._curvature.hessian_products import hessian_operator
+from jaxdiag._curvature.hessian_products import HessianMode, hessian_operator
 from jaxdiag._curvature.objective import Objective
 from jaxdiag._curvature.propagation.network import Network
 from jaxdiag._methods.base import Method, Request
@@ -42,7 +42,7 @@ class Propagating(Method):
         )
 
     def _average_of_loss(
-        self, objective: Objective, mode: str, request: Request
+        self, objective: Objective, mode: HessianMode, request: Request
     ) -> tuple[Average, Method]:
         """The samples, and the method that they are from: this one, or its fallback."""
         count = request.budget(self)

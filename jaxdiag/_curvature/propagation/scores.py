@@ -7,7 +7,7 @@ from jaxdiag._curvature.propagation.curvature import Curvature
 from jaxdiag._dataflow import independence
 from jaxdiag._dataflow.graph import Graph, Op
 from jaxdiag._dataflow.independence import Independence
-from jaxdiag._operations.dot import Contraction, Dot
+from jaxdiag._operations.dot import Contraction
 from jaxdiag._operations.entrywise import Entrywise
 from jaxdiag._operations.shape import Move
 
@@ -58,7 +58,7 @@ class Scores:
             return None
         graph = curvature.block.graph
         path = Path.to(curvature.group[0], curvature.structure.independence[0], graph, weights)
-        if len(path.products) != 1 or not path.products[0].is_a(Dot):
+        if len(path.products) != 1 or not path.products[0].is_matrix_product:
             return None
         (product,) = path.products
         if not all(weights.is_activation(v) for v in product.inputs):

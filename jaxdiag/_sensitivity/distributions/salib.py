@@ -18,6 +18,7 @@ from jaxdiag._sensitivity.distributions.families import (
     TruncatedNormal,
     Uniform,
 )
+from jaxdiag._sensitivity.distributions.problem import read_problem
 from jaxdiag._sensitivity.distributions.tabulated import from_scipy
 
 
@@ -32,8 +33,6 @@ def _triangle(start: np.ndarray, end: np.ndarray, peak: np.ndarray) -> Distribut
         raise ValueError(f"its peak is a share of the width, from 0 to 1, but is {peak[0]:g}.")
     return Triangular(start, np.minimum(start + peak * (end - start), end), end)
 
-
-_MISSPELLED = {"dist": "dists", "group": "groups", "name": "names"}
 
 # For each of SALib's distributions: what its bounds mean, and the law that they give.
 _KINDS: dict[str, tuple[str, Callable[..., Distribution]]] = {
@@ -94,9 +93,10 @@ def from_salib(problem: Mapping[str, Any]) -> Distribution:
     """The `inputs` of a SALib problem. `f` then takes one vector, in the problem's order.
 
     Tables and plots use the problem's "names". Its "groups" are the default `groups`; as in SALib,
-    they are ignored if there is only one, or one for each name. An input whose group is None stands
-    alone. "bounds" and "groups" may also be dicts. Each row of "bounds" is read by
-    its entry in "dists", which is "unif" by default:
+    they are ignored if there is only one, or one for each name. An input whose group is None or
+    blank stands alone. A dict, a Series or a DataFrame that is labelled by name is matched by name,
+    and a table that could mean two things is refused. Each row of "bounds" is read by its entry in
+    "dists", which is "unif" by default:
 
         unif, logunif   low, high
         triang          start, end, and the peak as a share of the width; a start of 0 is optional
@@ -110,22 +110,8 @@ def from_salib(problem: Mapping[str, Any]) -> Distribution:
     >>> jd.dgsm(lambda x: x[0] + 3 * x[1], inputs, jax.random.key(0), num_samples=64).value.tolist()
     [1.0, 9.0]
     """
-    if not isinstance(problem, Mapping) or "bounds" not in problem:
-        raise TypeError(
-            f'`problem` must be a SALib problem, a dict with "names" and "bounds", got '
-            f"{checks.describe(problem)}."
-        )
-    for wrong, right in _MISSPELLED.items():
-        if wrong in problem and right not in problem:
-            checks.warn(f'`problem` has the key "{wrong}", which is ignored. Rename it "{right}".')
-    bounds, labels = _rows(problem["bounds"], problem.get("names"))
-    count, stated = len(bounds), problem.get("num_vars")
-    if count == 0 or (stated is not None and _number("num_vars", stated) != count):
-        raise ValueError(f'`problem` has {count} "bounds", for {stated} "num_vars".')
-    names = _column(problem, "names", count) or labels or tuple(f"x{i + 1}" for i in range(count))
-    if len(set(names)) < count:
-        raise ValueError(f'`problem["names"]` must all differ, got {list(names)}.')
-    kinds = _column(problem, "dists", count) or ("unif",) * count
+    names, kinds, bounds, groups = read_problem(problem)
+    count = len(names)
     rows = [_parameters(*entry) for entry in zip(names, kinds, bounds, strict=True)]
     places = [tuple(i for i in range(count) if kinds[i] == kind) for kind in dict.fromkeys(kinds)]
     parts = [_law(kinds[at[0]], [names[i] for i in at], [rows[i] for i in at]) for at in places]
@@ -133,79 +119,35 @@ def from_salib(problem: Mapping[str, Any]) -> Distribution:
     for part, at in zip(parts, places, strict=True):
         low[list(at)] = getattr(part, "low", -np.inf)
         high[list(at)] = getattr(part, "high", np.inf)
-    groups = _groups(problem, names)
     if groups is not None and (groups == names or len(set(groups)) == 1):
         groups = None
     return NamedVector(parts, low, high, tuple(places), names, groups)
 
 
-def _rows(bounds: Any, names: Any) -> tuple[list[Any], tuple[str, ...] | None]:
-    """The bounds of each input, and the names that a dict or a DataFrame gives them."""
-    if hasattr(bounds, "columns"):
-        names_columns = names is not None and set(map(str, names)) == set(map(str, bounds.columns))
-        table = bounds.T if names_columns else bounds
-        if not all(isinstance(label, str) for label in table.index):
-            return list(table.to_numpy()), None
-        bounds = dict(zip(table.index, table.to_numpy(), strict=True))
-    if not isinstance(bounds, Mapping):
-        return list(bounds), None
-    wanted = list(bounds if names is None else names)
-    if set(wanted) != set(bounds):
-        raise ValueError(
-            f'`problem["bounds"]` is for {list(bounds)}, but the "names" are {wanted}.'
-        )
-    return [bounds[name] for name in wanted], tuple(map(str, wanted))
-
-
-def _number(name: str, value: Any) -> float:
-    """Text will do, as a file gives it."""
-    try:
-        return checks.real(name, float(value) if isinstance(value, str) else value)
-    except ValueError:
-        raise ValueError(f"`{name}` must be a number, got {str(value)!r}.") from None
-
-
-def _groups(problem: Mapping[str, Any], names: tuple[str, ...]) -> tuple[str, ...] | None:
-    """Each input's group. One that has none stands alone."""
-    given: Any = problem.get("groups")
-    if isinstance(given, Mapping):
-        if all(isinstance(x, list | tuple | set) for x in given.values()):
-            given = {name: group for group, members in given.items() for name in members}
-        if unknown := set(given) - set(names):
-            raise ValueError(f'`problem["groups"]` has {min(unknown)!r}, which is not in "names".')
-        given = [given.get(name) for name in names]
-    labels = _column({"groups": given}, "groups", len(names))
-    if labels is None:
-        return None
-    missing = [not isinstance(x, str) and str(x) in ("None", "nan", "<NA>") for x in given]
-    alone = {name for name, is_alone in zip(names, missing, strict=True) if is_alone}
-    if clash := alone & set(labels):
-        raise ValueError(f"{min(clash)!r} is the name of a group, and of an input that has none.")
-    return tuple(name if name in alone else x for name, x in zip(names, labels, strict=True))
-
-
-def _column(problem: Mapping[str, Any], key: str, count: int) -> tuple[str, ...] | None:
-    given = problem.get(key)
-    if given is None or len(given) == 0:
-        return None
-    if len(given) != count:
-        raise ValueError(f'`problem["{key}"]` has {len(given)} entries, but "bounds" has {count}.')
-    return tuple(str(entry) for entry in given)
-
-
-def _parameters(name: str, kind: str, bounds: Any) -> list[float]:
+def _parameters(name: str, kind: str, row: list[float]) -> list[float]:
     checks.choice(f"dists[{name!r}]", kind, _KINDS)
     meaning = _KINDS[kind][0]
-    if isinstance(bounds, str):
-        bounds = bounds.strip("[]() ").replace(",", " ").split()
-    row = [_number(f"bounds[{name!r}]", x) for x in np.ravel(bounds)]
     if len(row) == 2 and kind in ("triang", "weibull"):
         row = [0.0, *row] if kind == "triang" else [*row, 0.0]
     needed = meaning.count(",") + 1
-    # SALib skips what it does not need, so that rows of several kinds can fill one array.
     if len(row) < needed or (len(row) > needed and kind in ("triang", "weibull")):
         raise ValueError(f'The "{kind}" input {name!r} needs the bounds [{meaning}], got {row}.')
+    # SALib skips what it does not need, so that rows of several kinds can fill one array.
+    if len(row) > needed and _is_valid(kind, row[1 : needed + 1]):
+        raise ValueError(
+            f'The "{kind}" input {name!r} has the bounds {row}, of which more than one choice '
+            f"could be [{meaning}]. Drop any column of nominal values or of row numbers, and fill "
+            "a short row with NaN."
+        )
     return row[:needed]
+
+
+def _is_valid(kind: str, row: list[float]) -> bool:
+    try:
+        _KINDS[kind][1](*np.transpose([row]))
+    except ValueError:
+        return False
+    return True
 
 
 def _law(kind: str, names: list[str], rows: list[list[float]]) -> Distribution:

@@ -8,6 +8,7 @@ Pick-and-freeze then runs for the inputs whose fence is too wide, or whose gradi
 What it finds for the others can narrow an input's fence again: see `interactions`.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -26,11 +27,11 @@ from jaxdiag._sensitivity.indices.pairs import Chosen, Pairs, Terms
 from jaxdiag._sensitivity.indices.series import Series, lesser
 from jaxdiag._sensitivity.indices.shares import Part, with_weighted_sum
 from jaxdiag._sensitivity.indices.units import PILOTS, Units, skew_factor
-from jaxdiag._sensitivity.models.runner import AnyModel, any_model, check_mode, run
+from jaxdiag._sensitivity.models.runner import AnyModel, Mode, any_model, check_mode, run
 from jaxdiag._sensitivity.models.traced import TracedModel
 from jaxdiag._sensitivity.points.groups import Groups, members_of
 from jaxdiag._sensitivity.points.inputs import Inputs
-from jaxdiag._sensitivity.points.sampling import Sampling
+from jaxdiag._sensitivity.points.sampling import Sampling, Scheme
 from jaxdiag._sensitivity.results.indices import Findings, Layout, SobolIndices, warn_of_invalid
 from jaxdiag._statistics import norms
 from jaxdiag._statistics.moments import Moments
@@ -39,6 +40,7 @@ from jaxdiag._vectors.order import with_keys_like
 from jaxdiag._vectors.trees import PyTree, Scalar, is_concrete
 
 _LIGHT_TAILS = 10  # A kurtosis above which tails count as heavy.
+_MAX_INDICES = 2**27  # The sums behind each index take some hundred numbers.
 _ROUNDING = 16  # Rounding units, in an index of 1.
 
 
@@ -48,13 +50,13 @@ def sobol_indices(
     key: jax.Array,
     *,
     num_samples: int,
-    sampling: str = "sobol",
+    sampling: Scheme = "sobol",
     tolerance: Scalar = 0.01,
     groups: Groups | None = None,
     drop_invalid: bool = False,
     args: tuple[Any, ...] = (),
     replicates: int = 4,
-    mode: str = "auto",
+    mode: Mode = "auto",
     batch_size: int | None = None,
     axis_name: AxisName = None,
     progress: Progress | None = None,
@@ -103,6 +105,15 @@ def sobol_indices(
     options: dict[str, Any] = {"mode": mode, "count": points.count, "drop_invalid": drop_invalid}
     model = any_model(f, args, laws, [points.key, schedule.device()], **options)
     settings = _Settings(laws.groups(groups), tolerance, drop_invalid, laws.may_jump())
+    outputs, inputs_or_groups = (
+        math.prod(model.output_shape),
+        len(settings.groups or ()) or laws.space.size,
+    )
+    if outputs * inputs_or_groups > _MAX_INDICES:
+        raise ValueError(
+            f"{outputs:,} outputs and {inputs_or_groups:,} inputs make more indices than the "
+            f"limit of {_MAX_INDICES:,}. Have `f` return fewer outputs, or pass `groups`."
+        )
     result, without_invalid = run(_estimate, model, laws, points, schedule, settings)
     if is_concrete(result):
         warn_of_invalid(result.num_invalid, points.count, drop_invalid, without_invalid)

@@ -14,10 +14,10 @@ from jaxdiag._sampling.schedule import Schedule
 from jaxdiag._sensitivity.indices import pairs as by_pairs
 from jaxdiag._sensitivity.indices.pairs import Pairs, Terms
 from jaxdiag._sensitivity.indices.units import Units, skew_factor
-from jaxdiag._sensitivity.models.runner import AnyModel, any_model, check_mode, run
+from jaxdiag._sensitivity.models.runner import AnyModel, Mode, any_model, check_mode, run
 from jaxdiag._sensitivity.points.groups import Groups, members_of
 from jaxdiag._sensitivity.points.inputs import Inputs
-from jaxdiag._sensitivity.points.sampling import Sampling
+from jaxdiag._sensitivity.points.sampling import Sampling, Scheme
 from jaxdiag._sensitivity.results.indices import OF_INDICES, Layout, warn_of_invalid
 from jaxdiag._statistics import moments, norms
 from jaxdiag._statistics.description import Description, declare
@@ -40,12 +40,12 @@ def total_indices(
     key: jax.Array,
     *,
     num_samples: int,
-    sampling: str = "random",
+    sampling: Scheme = "random",
     groups: Groups | None = None,
     replicates: int = 8,
     drop_invalid: bool = False,
     args: tuple[Any, ...] = (),
-    mode: str = "auto",
+    mode: Mode = "auto",
     batch_size: int | None = None,
     axis_name: AxisName = None,
     progress: Progress | None = None,

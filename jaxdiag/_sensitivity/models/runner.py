@@ -1,7 +1,7 @@
 """Running an analysis on a user's model, whether JAX traces it or Python runs it."""
 
 from collections.abc import Callable
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, Literal, TypeAlias, TypeVar, get_args
 
 import jax
 
@@ -17,13 +17,14 @@ from jaxdiag._tracing.programs import traced
 
 Result = TypeVar("Result")
 
+Mode: TypeAlias = Literal["auto", "forward", "reverse", "finite_difference"]
 AnyModel: TypeAlias = TracedModel | HostModel
 
 _NOISE = "`f` draws random numbers of its own: two runs at one point differ."
 
 
-def check_mode(mode: str, step: float | None = None) -> None:
-    checks.choice("mode", mode, ("auto", "forward", "reverse", HOST_MODE))
+def check_mode(mode: Mode, step: float | None = None) -> None:
+    checks.choice("mode", mode, get_args(Mode))
     if step is not None and mode != HOST_MODE:
         raise ValueError(f'`step` is for `mode="{HOST_MODE}"`. Other modes take exact derivatives.')
 
@@ -34,7 +35,7 @@ def differentiable_model(
     points: Inputs | GivenPoints,
     drawn_from: object,
     *,
-    mode: str,
+    mode: Mode,
     count: int,
     step: float | None,
     drop_invalid: bool = False,
@@ -61,7 +62,7 @@ def any_model(
     points: Inputs,
     drawn_from: object,
     *,
-    mode: str,
+    mode: Mode,
     count: int,
     drop_invalid: bool,
 ) -> AnyModel:

@@ -1,17 +1,16 @@
 """Points that the user supplies: arrays, or the columns of a DataFrame."""
 
 import dataclasses
-import decimal
 import functools
 import numbers
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxdiag import _checks as checks
+from jaxdiag._sensitivity.points.columns import LeftOut, as_columns
 from jaxdiag._sensitivity.points.inputs import Point
 from jaxdiag._vectors.order import KeyOrder
 from jaxdiag._vectors.space import Space
@@ -26,9 +25,9 @@ class GivenPoints:
     names: None = None  # Its entries have none of their own.
 
     @classmethod
-    def of(cls, samples: PyTree) -> "GivenPoints":
+    def of(cls, samples: PyTree, left_out: LeftOut) -> "GivenPoints":
         has_arrays = any(hasattr(x, "shape") for x in jax.tree.leaves(samples))
-        samples = _as_arrays(samples, has_arrays)
+        samples = _as_arrays(samples, has_arrays, left_out)
         if any(np.shape(x)[:1] == (0,) for x in jax.tree.leaves(samples)):
             raise ValueError("`samples` has no rows. Check any filter that was applied to it.")
         whole = Space.of(samples, "samples")
@@ -94,13 +93,14 @@ def _row(column: jax.Array, k: jax.Array) -> jax.Array:
     return column.at[k[None]].get(mode="promise_in_bounds", out_sharding=whole)[0]
 
 
-def _as_arrays(samples: PyTree, has_arrays: bool) -> PyTree:
+def _as_arrays(samples: PyTree, has_arrays: bool, left_out: LeftOut) -> PyTree:
     """With frames as dicts of their columns, and lists of numbers as arrays.
 
     Beside arrays, a list of integers is a setting, and stays as it is.
     """
+    within = functools.partial(_as_arrays, has_arrays=has_arrays, left_out=left_out)
     if type(samples) is dict:
-        return {name: _as_arrays(column, has_arrays) for name, column in samples.items()}
+        return {name: within(column) for name, column in samples.items()}
     if _is_listing(samples):
         is_setting = has_arrays and not any(isinstance(x, float) for x in jax.tree.leaves(samples))
         return samples if is_setting else np.asarray(samples, float)
@@ -112,8 +112,7 @@ def _as_arrays(samples: PyTree, has_arrays: bool) -> PyTree:
                 "column. If they are points, pass `np.stack(samples)`. If not, pass a tuple."
             )
     if jax.tree_util.all_leaves([samples]):
-        return _as_columns(samples)
-    within = functools.partial(_as_arrays, has_arrays=has_arrays)
+        return as_columns(samples, left_out)
     return jax.tree.map(within, samples, is_leaf=lambda x: x is not samples)
 
 
@@ -133,31 +132,3 @@ def _warn_of_empty_columns(samples: Space) -> None:
                 f"The column `samples{path}{''.join(f'[:, {k}]' for k in places)}` is empty: it is "
                 "NaN in every row. Leave it out, or its derivative can make every row invalid."
             )
-
-
-def _as_columns(leaf: Any) -> Any:
-    """A DataFrame as a dict of arrays, and a Series as one. Anything else is left as it is."""
-    if not (hasattr(leaf, "columns") and hasattr(leaf, "__getitem__")):
-        return _numbers(leaf) if hasattr(leaf, "to_numpy") else leaf
-    names = list(leaf.columns)
-    if len(set(names)) < len(names):
-        raise ValueError(f"The columns of `samples` must have different names, got {names}.")
-    alike = len({type(name) for name in names}) == 1  # JAX must be able to sort them.
-    columns = {name if alike else str(name): _numbers(leaf[name]) for name in names}
-    return {name: column for name, column in columns.items() if column is not None}
-
-
-def _numbers(column: Any) -> np.ndarray | None:
-    """Integers are inputs, unless they are categories. JAX cannot hold text or dates."""
-    values = np.asarray(column)
-    if values.dtype.kind == "O" and getattr(column.dtype, "kind", "") in "iuf":
-        values = column.to_numpy(float, na_value=np.nan)  # A nullable type, with gaps.
-    if values.dtype.kind == "O" and str(column.dtype) == "object":
-        present = [x for x in values if x is not None and type(x).__name__ != "NAType"]
-        if present and all(isinstance(x, numbers.Real | decimal.Decimal) for x in present):
-            values = np.array(
-                [x if isinstance(x, numbers.Number) else np.nan for x in values], float
-            )
-    if values.dtype.kind in "iu" and str(column.dtype) != "category":
-        return values.astype(float)
-    return values if values.dtype.kind in "biuf" else None

@@ -3,7 +3,7 @@
 import dataclasses
 import numbers
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,8 @@ from jaxdiag._tracing.programs import traced
 from jaxdiag._vectors.order import KeyOrder
 from jaxdiag._vectors.space import Space
 from jaxdiag._vectors.trees import PyTree, Vector
+
+Rescale: TypeAlias = bool | Literal["std"]
 
 _NUDGE = 1 / 64  # In probability. A finite difference never reaches further than this.
 _TYPICAL = (0.4731, 0.6173, 0.3259, 0.7841, 0.1567)  # A model may be singular at the median.
@@ -89,17 +91,23 @@ class Inputs:
         found = [jnp.broadcast_to(figure(law._as_arrays()), spec.shape) for law, spec in pairs]
         return self.space.cast(found)
 
-    def check_bounded(self) -> None:
-        for law, path in zip(self.laws, self.space.paths, strict=True):
-            ends = getattr(law, "low", -np.inf), getattr(law, "high", np.inf)
-            if not all(checks.is_traced(x) or np.isfinite(x).all() for x in ends):
-                raise ValueError(
-                    f"`rescale=True` needs bounded inputs, and `inputs{path}` is unbounded. Rank "
-                    "by `sobol_interval`, which has no units, or use `TruncatedNormal`."
-                )
+    def check_rescaling(self, rescale: Rescale) -> None:
+        if isinstance(rescale, str):
+            checks.choice("rescale", rescale, ["std"])
+        elif rescale:
+            for law, path in zip(self.laws, self.space.paths, strict=True):
+                ends = getattr(law, "low", -np.inf), getattr(law, "high", np.inf)
+                if not all(checks.is_traced(x) or np.isfinite(x).all() for x in ends):
+                    raise ValueError(
+                        f"`rescale=True` needs bounded inputs, and `inputs{path}` is unbounded. "
+                        'Pass `rescale="std"`, or rank by `sobol_interval`, which has no units.'
+                    )
 
-    def half_ranges(self) -> Vector:
-        return self.each(lambda law: (law.high - law.low) / 2)
+    def units(self, rescale: Rescale) -> Vector:
+        """What each input is measured in: its deviation, half its range, or its own unit."""
+        if rescale == "std":
+            return self.each(lambda law: law._deviation())
+        return self.each(lambda law: (law.high - law.low) / 2 if rescale else 1.0)
 
     def example(self) -> Point:
         """A point of the right types, to trace with."""

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
+from typing import Literal, TypeAlias, get_args
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,8 @@ from jaxdiag._sampling import threefry
 from jaxdiag._vectors import trees
 from jaxdiag._vectors.space import Space
 from jaxdiag._vectors.trees import Vector
+
+Scheme: TypeAlias = Literal["random", "sobol"]
 
 Words = Callable[[jax.Array], Vector]
 """The coordinates of point k, as uint32 fractions."""
@@ -38,10 +41,10 @@ class Sampling:
     is_sobol: bool
 
     @classmethod
-    def of(cls, key: jax.Array, num_samples: int, sampling: str, replicates: int) -> "Sampling":
+    def of(cls, key: jax.Array, num_samples: int, sampling: Scheme, replicates: int) -> "Sampling":
         key = checks.key(key)
         count = checks.count("num_samples", num_samples)
-        if checks.choice("sampling", sampling, ("random", "sobol")) == "random":
+        if checks.choice("sampling", sampling, get_args(Scheme)) == "random":
             return cls(key, count, 1, False)
         replicates = checks.count("replicates", replicates, minimum=2)
         _check_replicates(count, replicates)
@@ -49,7 +52,7 @@ class Sampling:
 
     @classmethod
     def in_parts(
-        cls, key: jax.Array, num_samples: int, sampling: str, replicates: int
+        cls, key: jax.Array, num_samples: int, sampling: Scheme, replicates: int
     ) -> "Sampling":
         """With replicates of random points too. Points are added until those are equal."""
         replicates = checks.count("replicates", replicates, minimum=2)
