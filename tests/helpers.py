@@ -55,10 +55,19 @@ def dense_hessian(loss, params):
 
 
 def assert_close(actual, expected, rtol=1e-5):
-    """Compares pytrees, relative to the largest expected entry."""
-    actual, expected = flat(actual), flat(expected)
-    scale = np.max(np.abs(expected[np.isfinite(expected)]), initial=0)
-    np.testing.assert_allclose(actual, expected, rtol=0, atol=rtol * scale)
+    """Compares each leaf of `actual`, relative to its own largest expected entry.
+
+    A leaf that should be 0 has no size of its own, and takes that of the whole.
+    """
+
+    def size(x):
+        return np.max(np.abs(x[np.isfinite(x)]), initial=0)
+
+    found, wanted = flat(actual), flat(expected)
+    wanted = np.broadcast_to(wanted, found.shape)
+    edges = np.cumsum([np.size(leaf) for leaf in jax.tree.leaves(actual)])[:-1]
+    for x, y in zip(np.split(found, edges), np.split(wanted, edges), strict=True):
+        np.testing.assert_allclose(x, y, rtol=0, atol=rtol * (size(y) or size(wanted)))
 
 
 def assert_mean(runs, expected, sigmas=4.5, rounding=1e-5):
@@ -81,7 +90,10 @@ def assert_within_errors(estimate, expected, sigmas=5, rounding=1e-5):
 
 
 def assert_rate_at_most(misses, delta):
-    assert np.mean(misses) <= delta + 4 * np.sqrt(delta * (1 - delta) / len(misses))
+    """It never lets a rate pass that is 3 points too high, as 92% is for a 95% interval."""
+    deviation = np.sqrt(delta * (1 - delta) / len(misses))
+    assert 2.5 * deviation <= 0.03, "There are too few trials to check this rate. Add keys."
+    assert np.mean(misses) <= delta + min(4 * deviation, 0.03)
 
 
 @contextlib.contextmanager

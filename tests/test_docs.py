@@ -46,12 +46,26 @@ def test_snippets_run_and_print_what_the_page_shows(page, tmp_path, monkeypatch)
         if cell["output"] is not None:
             words, numbers = zip(*map(split, (printed, cell["output"])), strict=True)
             assert words[0] == words[1]
-            assert numbers[0] == pytest.approx(numbers[1], rel=0.2, abs=1e-6)
+            assert numbers[0] == numbers[1]
 
 
 def split(text):
-    numbers = [float(x.replace(",", "")) for x in re.findall(NUMBER, text)]
-    return re.sub(NUMBER, "#", text).split(), numbers
+    return re.sub(NUMBER, "#", text).split(), [Figure(x) for x in re.findall(NUMBER + "%?", text)]
+
+
+class Figure(str):
+    """A printed number. Noisy ones differ a little between versions of JAX."""
+
+    def __eq__(self, shown):
+        found, wanted = (float(x.strip("%").replace(",", "")) for x in (self, shown))
+        if shown.endswith("%") and wanted > 50:  # What it lacks of 100% is the noisy part.
+            return abs(found - wanted) <= max(0.2 * abs(100 - wanted), 1)
+        return found == pytest.approx(wanted, rel=0.2, abs=1e-6)
+
+
+def test_a_printed_share_must_be_near():
+    assert split("99% of 1,000")[1] == split("98% of 1,010")[1]
+    assert not split("80%")[1] == split("99%")[1]  # noqa: SIM201
 
 
 def anchors(page):

@@ -24,7 +24,7 @@ pytestmark = pytest.mark.slow
 
 
 def test_demo():
-    assert demo.main().median_error < 0.2
+    assert demo.main().median_error < 0.02
 
 
 def test_epidemic():
@@ -44,7 +44,11 @@ def test_posterior(x64):
     newton = jnp.linalg.solve(jax.hessian(posterior.loss)(mode), jax.grad(posterior.loss)(mode))
     assert losses[-1] - posterior.loss(mode - newton) < 1e-6
     variances = 1 / jd.hessian_diagonal(posterior.loss, mode).value
-    assert 0 < posterior.efficiency(mode, variances, adapts=False, draws=20) < 1000
+    scaled, plain = (
+        posterior.efficiency(mode, mass, adapts=False, draws=100)
+        for mass in (variances, jnp.ones_like(mode))
+    )
+    assert scaled > 5 * plain > 0
 
 
 def test_figures_go_where_git_ignores_them(monkeypatch, tmp_path):

@@ -4,12 +4,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.sparse import csc_array
+from scipy.sparse.linalg import splu
 
 import jaxdiag as jd
 from tests.helpers import KEY, M, matvec_of
 
 MATVEC, X, BATCH = matvec_of(M), jnp.ones(3), (jnp.ones((4, 3)), jnp.ones(4))
 INPUTS, FOUR = jd.Uniform(jnp.zeros(3), 1), {"num_probes": 4}
+MANY = jd.Uniform(np.zeros(1000), 1)
+
+
+def many_outputs(x):
+    return jnp.outer(x, x).ravel()
 
 
 def batched(*arguments):
@@ -22,6 +29,7 @@ def batched(*arguments):
         (jd.diagonal, (MATVEC, KEY, 3), FOUR, "order of the arguments"),
         (jd.diagonal, (MATVEC, 4, KEY), FOUR, "Check that `like` fits"),
         (jd.diagonal, (lambda v: np.dot(M, v), 3, KEY), FOUR, "as_operator"),
+        (jd.diagonal, (splu(csc_array(M)).solve, 3, KEY), FOUR, "as_operator"),
         (jd.diagonal, (MATVEC, jnp.ones(3, int), KEY), FOUR, "Cast integers"),
         (jd.trace, (MATVEC, {}, KEY), FOUR, "it is empty"),
         (jd.trace, (MATVEC, 3, KEY), {"num_probes": 10**12}, "`num_probes`.*smaller"),
@@ -35,6 +43,8 @@ def batched(*arguments):
         (jd.dgsm, (INPUTS, jnp.sum, KEY), {"num_samples": 8}, "order of the arguments"),
         (jd.dgsm, (batched, INPUTS, KEY), {"num_samples": 8}, "one point"),
         (jd.dgsm, (jnp.sum, INPUTS, KEY), {"num_samples": 10**12}, "`num_samples`.*smaller"),
+        (jd.dgsm, (jnp.sum, INPUTS, KEY), {"num_samples": 8, "rescale": "range"}, "'std'"),
+        (jd.sobol_indices, (many_outputs, MANY, KEY), {"num_samples": 8}, "limit of 134,217,728"),
         (jd.dgsm_from_samples, (jnp.sum, np.ones((4, 2), int)), {}, "Cast integers"),
     ],
 )
@@ -54,6 +64,7 @@ def tensor_of(module, dtype):
         (tensor_of("torch", object()), r"x\.detach\(\)"),
         (tensor_of("keras.src.backend", "float32"), r"x\.value"),
         (tensor_of("other", np.dtype("f4")), r"np\.asarray"),
+        (np.ma.masked_less(np.arange(3.0), 1), r"np\.ma\.filled"),
         (jax.new_ref(X), r"x\[\.\.\.\]"),
     ],
 )

@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import numbers
+import re
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Literal
 
@@ -143,12 +144,14 @@ def tracing(name: str, usage: str = "", alternative: str = "") -> Iterator[None]
     """
     try:
         yield
-    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
-        raise TypeError(
-            f"`{name}` cannot be traced by JAX: it calls NumPy or branches in Python on its "
-            f"input. Write it with `jax.numpy` and `jax.lax`.{alternative}"
-        ) from error
     except (TypeError, ValueError) as error:
+        needs_values = jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError
+        # Compiled code, such as SciPy's solvers, refuses a tracer in words of its own.
+        if isinstance(error, needs_values) or re.search(r"(not|got) .?[\w.]*Tracer\b", str(error)):
+            raise TypeError(
+                f"`{name}` cannot be traced by JAX: it calls NumPy or branches in Python on its "
+                f"input. Write it with `jax.numpy` and `jax.lax`.{alternative}"
+            ) from error
         if usage:
             error.add_note(f"`{name}` {usage}")
         raise

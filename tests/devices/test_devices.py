@@ -47,9 +47,9 @@ def finish(*children):
 @pytest.mark.parametrize(
     ("tests", "marks"),
     [
-        ("devices/sharded.py devices/mapped.py", "not slow"),
+        ("devices/sharded.py devices/mapped.py devices/unchecked.py", "not slow"),
         pytest.param("devices/sharded.py", "slow", marks=slow),
-        pytest.param("devices/mapped.py", "slow", marks=slow),
+        pytest.param("devices/mapped.py devices/unchecked.py", "slow", marks=slow),
         pytest.param(
             "test_docs.py::test_snippets_run_and_print_what_the_page_shows[docs/tasks/scaling.md]",
             "",

@@ -269,7 +269,7 @@ def test_what_the_products_contradict_is_reported(f, matrix, spectrum, message):
         ({"f": jnp.sum}, "each entry"),
         ({"f": A}, "comes first"),
         ({"degree": 10**6}, "`degree`"),
-        ({"num_probes": None}, "`num_probes` is required"),
+        ({"num_probes": None, "method": jd.Rademacher()}, "`num_probes` is required"),
     ],
 )
 def test_mistakes_name_the_fix(change, message):

@@ -48,7 +48,7 @@ def test_simultaneous_intervals_hold(rank):
         low, high = found.interval(0.1, simultaneous=True)
         return jnp.any((np.diag(A) < low) | (np.diag(A) > high))
 
-    assert_rate_at_most(jax.lax.map(misses, keys(300)), 0.1)
+    assert_rate_at_most(jax.lax.map(misses, keys(700)), 0.1)
 
 
 @slow

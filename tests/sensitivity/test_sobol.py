@@ -19,7 +19,7 @@ def assert_indices(found, first, total, width):
         low, high = (flat(end) for end in estimate.interval(0.002))
         assert np.all((low >= 0) & (low <= exact) & (exact <= high) & (high <= 1))
         assert np.abs(flat(estimate.value) - exact).max() < width
-        assert (high - low).max() < 30 * width
+        assert (high - low).max() < min(30 * width, 0.3)
 
 
 def of_product(relative_variances):
@@ -51,7 +51,7 @@ def test_totals_are_fenced_in_where_one_pair_interacts_and_not_where_two_do():
         total = jd.sobol_indices(f, inputs, key, num_samples=1024, args=(second_pair,)).total
         return total.value, *total.interval()
 
-    runs = jax.jit(lambda size: jax.lax.map(lambda key: run(key, size), keys(100)))
+    runs = jax.jit(lambda size: jax.lax.map(lambda key: run(key, size), keys(400)))
     errors = {}
     for size in (0.0, 2.0):
         pair, own, other = 9 / 14, 1 / 3, size**2 / 9
@@ -76,10 +76,10 @@ def test_intervals_cover_on_a_skewed_output(sampling):
         plain = jd.total_indices(jnp.prod, jd.LogNormal(0, sigmas), key, **options)
         return jnp.array([x.interval() for x in (found.first_order, found.total, plain)])
 
-    low, high = np.moveaxis(jax.lax.map(run, keys(200)), 2, 0)
+    low, high = np.moveaxis(jax.lax.map(run, keys(400)), 2, 0)
     exact = np.array([first, total, total])
     assert low.min() >= 0 and high.max() <= 1
-    for misses in ((exact < low) | (exact > high)).reshape(200, -1).T:
+    for misses in ((exact < low) | (exact > high)).reshape(400, -1).T:
         assert_rate_at_most(misses, 0.05)
 
 

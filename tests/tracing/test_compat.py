@@ -160,3 +160,17 @@ def test_has_symbolic_zeros():
         return compat.has_symbolic_zeros(jax.make_jaxpr(same)(1.0).eqns[0])
 
     assert (told(True), told(False)) == (True, False)
+
+
+@under_each_flag
+def test_definition(kind):
+    classic, upgraded = both_forms(kind)
+    assert compat.definition(classic) is classic.primitive
+    assert isinstance(compat.definition(upgraded), type) == compat.is_upgraded(upgraded)
+
+
+def test_with_partitions_alone():
+    mesh = jax.sharding.AbstractMesh((2, 2), ("x", "y"), (jax.sharding.AxisType.Explicit,) * 2)
+    for deferred in ({"reduced": {"y"}}, {"unreduced": {"y"}}):
+        sharding = jax.NamedSharding(mesh, jax.P("x", None, **deferred))
+        assert compat.with_partitions_alone(sharding).spec == jax.P("x", None)
