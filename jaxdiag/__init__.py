@@ -14,8 +14,10 @@ from jaxdiag._estimators.diagonal import diagonal, trace
 from jaxdiag._estimators.entries import entries
 from jaxdiag._estimators.functions.diagonal import function_diagonal
 from jaxdiag._estimators.gram import gram_diagonal
+from jaxdiag._estimators.inverse.diagonal import inverse_diagonal
 from jaxdiag._estimators.over_batches import over_batches
 from jaxdiag._estimators.spot_check import SpotCheck, spot_check
+from jaxdiag._methods.auto.method import Auto
 from jaxdiag._methods.coloring import Coloring
 from jaxdiag._methods.custom_probes import CustomProbes
 from jaxdiag._methods.exact import Exact
@@ -47,6 +49,7 @@ __version__ = "0.3.0"
 
 __all__ = [
     "ActiveSubspace",
+    "Auto",
     "Coloring",
     "CurvaturePropagation",
     "CustomProbes",
@@ -87,6 +90,7 @@ __all__ = [
     "gram_diagonal",
     "hessian_diagonal",
     "hessian_matvec",
+    "inverse_diagonal",
     "laplacian",
     "merge",
     "optim",

@@ -17,11 +17,14 @@ from jaxdiag._curvature.hessian_products import (
 from jaxdiag._curvature.local.method import LocalCurvature
 from jaxdiag._curvature.objective import Objective, space_for, with_arguments
 from jaxdiag._curvature.propagation.method import CurvaturePropagation, Propagating
+from jaxdiag._curvature.propagation.network import has_hidden_layer
 from jaxdiag._estimators.calibrate import NUM_ENTRIES, calibrated
 from jaxdiag._estimators.exact_entries import at_unit_vectors, exact_entries
+from jaxdiag._methods.auto.method import Auto
+from jaxdiag._methods.auto.run import Run
 from jaxdiag._methods.base import Method, Request, joined
-from jaxdiag._methods.choice import Fallback, method_and_request, shareable
-from jaxdiag._runtime.compiled import compiled
+from jaxdiag._methods.choice import Fallback, method_and_request
+from jaxdiag._runtime.compiled import compiled, is_bare
 from jaxdiag._runtime.modes import can_be_compiled
 from jaxdiag._runtime.sharding import AxisName, varying_axes, varying_like
 from jaxdiag._sampling.progress import Progress
@@ -29,7 +32,7 @@ from jaxdiag._sampling.schedule import Schedule
 from jaxdiag._statistics.estimate import Estimate
 from jaxdiag._vectors import trees
 from jaxdiag._vectors.collectives import check_whole, refuse, untracked_exchanges
-from jaxdiag._vectors.operator import Matvec
+from jaxdiag._vectors.operator import Matvec, Operator
 from jaxdiag._vectors.places import Places
 from jaxdiag._vectors.reduction import Reduce, Reduction
 from jaxdiag._vectors.space import Space
@@ -135,17 +138,76 @@ def hessian_diagonal(
     objective = _objective(loss, space, args, has_aux)
     check_whole("loss", objective.function.program, space, request.key, request.schedule.axis_name)
 
-    run = _calibrated if chooses and method is _FOR_ENTRIES.method else estimate_diagonal
-    return compiled(run, objective, method, mode, request)
+    if isinstance(method, Auto) or (chooses and method is fallback.method):
+        auto = method if isinstance(method, Auto) else Auto()
+        return _automatically(
+            objective, auto, mode, dataclasses.replace(request, num_probes=num_probes)
+        )
+    return compiled(estimate_diagonal, objective, method, mode, request)
+
+
+def _automatically(
+    objective: Objective, auto: Auto, mode: HessianMode, request: Request
+) -> Estimate:
+    """Looks inside the loss, unless its Hessian's products show a structure that does better."""
+    other = auto._in_its_place(Operator(objective.space, list), request)
+    has_pilot = other is None and not has_hidden_layer(objective)
+    if has_pilot and is_bare(
+        objective.function.program.consts, objective.space.point(), request.key
+    ):
+        run = Run(objective.space, request, auto.max_bytes, _joined_hessian, (objective, mode))
+        return _better_way(objective, mode, request, run, compiled)
+    return compiled(_in_one_program, objective, auto if has_pilot else None, mode, request)
+
+
+def _in_one_program(
+    objective: Objective, auto: Auto | None, mode: HessianMode, request: Request
+) -> Estimate:
+    run = (
+        None
+        if auto is None
+        else Run.traced(*_joined_hessian(objective, mode, request), auto.max_bytes)
+    )
+    return _better_way(objective, mode, request, run, lambda function, *args: function(*args))
+
+
+def _joined_hessian(
+    objective: Objective, mode: HessianMode, request: Request
+) -> tuple[Operator, Request]:
+    return joined(hessian_operator(objective, mode), request)
+
+
+def _better_way(
+    objective: Objective,
+    mode: HessianMode,
+    request: Request,
+    run: Run | None,
+    call: Callable[..., Estimate],
+) -> Estimate:
+    method, count = _FOR_ENTRIES if request.reduction is None else _FOR_SUMS
+    count = request.schedule.shareable(request.num_probes or count or 1)
+    schedule = (
+        request.schedule if run is None else dataclasses.replace(request.schedule, progress=None)
+    )
+    own = dataclasses.replace(request, num_probes=count, schedule=schedule)
+    inside = functools.partial(call, estimate_diagonal, objective, method, mode, own)
+    if run is None:
+        found = inside()
+    else:
+        found = run.beside(
+            inside, request.description(objective.space, method._law, type(method).__name__)
+        )
+    return (
+        found if request.reduction is not None else call(_calibrated, found, objective, mode, own)
+    )
 
 
 def _calibrated(
-    objective: Objective, method: Method, mode: HessianMode, request: Request
+    found: Estimate, objective: Objective, mode: HessianMode, request: Request
 ) -> Estimate:
-    found = estimate_diagonal(objective, method, mode, request)
     silent = dataclasses.replace(request.schedule, progress=None)
     exact = functools.partial(_exact_entries, objective, mode, silent)
-    return calibrated(found, exact, request.key, shareable(NUM_ENTRIES, silent))
+    return calibrated(found, exact, request.key, silent.shareable(NUM_ENTRIES))
 
 
 def _exact_entries(

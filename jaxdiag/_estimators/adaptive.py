@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 
 from jaxdiag import _checks as checks
+from jaxdiag._methods.auto.ways import EXACT
 from jaxdiag._methods.base import Method, Probing, Request, check_method, joined
-from jaxdiag._methods.choice import MAX_EXACT, shareable
+from jaxdiag._methods.choice import MAX_EXACT
 from jaxdiag._methods.exact import Exact
-from jaxdiag._methods.rademacher import EXACT, Rademacher
+from jaxdiag._methods.rademacher import Rademacher
 from jaxdiag._runtime.compiled import compiled
 from jaxdiag._runtime.sharding import AxisName, varying_like
 from jaxdiag._sampling.progress import Progress
@@ -83,7 +84,7 @@ def adaptive_diagonal(
     schedule, size = Schedule(batch_size, axis_name, progress), operator.space.size
     if max_probes is None and method is not None:
         raise TypeError("`max_probes` is required with `method`. Pass it, or leave `method` out.")
-    limit = shareable(size // 2 + 1, schedule) if max_probes is None else max_probes
+    limit = schedule.shareable(size // 2 + 1) if max_probes is None else max_probes
     reduction = Reduction.of(reduce, operator.space)
     request = Request.of(key, checks.count("max_probes", limit), schedule, reduction)
     tolerance = _Tolerance(

@@ -4,13 +4,16 @@ from typing import Any
 
 import jax
 
+from jaxdiag._methods.auto.method import Auto
+from jaxdiag._methods.auto.run import Run
 from jaxdiag._methods.base import Method, Request, joined
 from jaxdiag._methods.choice import method_and_request
-from jaxdiag._runtime.compiled import compiled
+from jaxdiag._runtime.compiled import compiled, is_bare
 from jaxdiag._runtime.sharding import AxisName
 from jaxdiag._sampling.progress import Progress
 from jaxdiag._sampling.schedule import Schedule
 from jaxdiag._statistics.estimate import Estimate, with_doubts_of
+from jaxdiag._tracing.programs import traced
 from jaxdiag._vectors.operator import Matvec, Operator
 from jaxdiag._vectors.reduction import TRACE, Reduce, Reduction
 from jaxdiag._vectors.trees import PyTree
@@ -29,10 +32,11 @@ def diagonal(
     axis_name: AxisName = None,
     progress: Progress | None = None,
 ) -> Estimate:
-    """Estimates diag(A) from products with A; by default as the mean of z∘Az over random signs.
+    """Estimates diag(A) from products with A.
 
-    With neither `num_probes` nor `method`, it is exact up to 256 entries, and else takes 256
-    probes.
+    The default call, with neither `num_probes` nor `method`, is exact up to 256 entries. Above that
+    it finds the matrix's structure, as `Auto` describes. With `num_probes` alone, it is the mean of
+    z∘Az over that many vectors z of random signs.
 
     Args:
         matvec: A linear map from a pytree to a pytree of the same shapes. It may be real or
@@ -40,7 +44,7 @@ def diagonal(
         like: That pytree, of arrays or `jax.ShapeDtypeStruct`s, or an int n for one vector.
             Leaves that are not floating point are held fixed, and come back as None.
         key: A PRNG key. An exact result needs none.
-        num_probes: The most vectors to apply A to. `Exact` and `Coloring` need none.
+        num_probes: The most vectors to apply A to. `Auto`, `Exact` and `Coloring` need none.
         method: The estimator. With `num_probes`, it is `Rademacher()` by default.
         args: Further arguments of `matvec`, which is called as `matvec(v, *args)`.
         reduce: A linear function of the diagonal, such as `lambda d: jax.tree.map(jnp.sum, d)`,
@@ -97,11 +101,19 @@ def trace(
 
 def estimate_of(operator: Operator, method: Method, request: Request) -> Estimate:
     checked = operator.checked(request.key, request.schedule.axis_name, warns=True)
-    if request.selection is None:
-        found = compiled(_estimate, checked, method, request)
-    else:  # In a closure, since which columns are distinct must be known at trace time.
-        found = compiled(lambda: _estimate(checked, method, request))
-    return with_doubts_of(checked, found)
+    return with_doubts_of(checked, estimate_by(checked, method, request))
+
+
+def estimate_by(operator: Operator, method: Method, request: Request) -> Estimate:
+    """For an operator that has been checked."""
+    if request.selection is not None:  # Which columns are distinct must be known at trace time.
+        return compiled(lambda: _estimate(operator, method, request))
+    if not isinstance(method, Auto) or method._in_its_place(operator, request):
+        return compiled(_estimate, operator, method, request)
+    once = traced(lambda: request.reduce(operator.apply(operator.space.zeros())))
+    if is_bare(once.program.consts, request.key):
+        return Run(operator.space, request, method.max_bytes, joined, (operator,)).estimate()
+    return compiled(lambda: _estimate(operator, method, request))
 
 
 def _estimate(operator: Operator, method: Method, request: Request) -> Estimate:

@@ -60,8 +60,8 @@ class Request:
         if self.num_probes is None:
             raise TypeError(
                 f"`num_probes` is required with {type(method).__name__}. Pass, for example, "
-                "`num_probes=64`; only `Exact` and `Coloring` know their own count. Or leave "
-                "`method` out too, for jaxdiag to choose."
+                "`num_probes=64`; only `Auto`, `Exact` and `Coloring` know their own count. Or "
+                "leave `method` out too, for jaxdiag to choose."
             )
         return self.num_probes
 
@@ -99,14 +99,17 @@ class Request:
         tags: tuple[Tag, ...] = (),
     ) -> Estimate:
         """The estimate from moments that are already reduced. `space` is the diagonal's."""
-        description = Description(method, law, space.apart.roundoff).tagged(*tags)
+        description = self.description(space, law, method).tagged(*tags)
+        wanted = self.reduction or self.selection
+        return from_moments(found, wanted.space if wanted else space, description, num_probes)
+
+    def description(self, space: Space, law: Law, method: str) -> Description:
+        description = Description(method, law, space.apart.roundoff)
         if self.reduction is not None:
-            space = self.reduction.space
-            description = description.of_sum(self.reduction.quantity, len(space.specs))
+            return description.of_sum(self.reduction.quantity, len(self.reduction.space.specs))
         if self.selection is not None:
-            space, roundoff = self.selection.space, (max(description.roundoff),)
-            description = dataclasses.replace(description, quantity="entries", roundoff=roundoff)
-        return from_moments(found, space, description, num_probes)
+            return Description(method, law, (max(description.roundoff),), "entries")
+        return description
 
 
 def joined(operator: Operator, request: Request) -> tuple[Operator, Request]:

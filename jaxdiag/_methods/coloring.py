@@ -1,23 +1,27 @@
 """One probe for each colour of entries that are not coupled."""
 
 import dataclasses
-import itertools
+import math
+from collections.abc import Sequence
+from typing import Any
 
 import jax
 import numpy as np
-import scipy.sparse
+from jax.typing import ArrayLike
 
 from jaxdiag import _checks as checks
-from jaxdiag._methods.base import Method, Request
+from jaxdiag._methods import colorings
+from jaxdiag._methods.base import Method, Probing, Request, check_method
+from jaxdiag._methods.normalized_gaussian import NormalizedGaussian
+from jaxdiag._methods.rademacher import Rademacher
 from jaxdiag._methods.sweep import sweep
-from jaxdiag._sampling import probes
 from jaxdiag._sampling.average import Average
 from jaxdiag._sampling.schedule import Schedule
 from jaxdiag._statistics.description import Law, Traits
 from jaxdiag._statistics.estimate import Estimate
 from jaxdiag._statistics.moments import Samples
 from jaxdiag._vectors import trees
-from jaxdiag._vectors.matrices import Matrix, as_coo, check_square
+from jaxdiag._vectors.matrices import Matrix
 from jaxdiag._vectors.operator import Operator
 from jaxdiag._vectors.space import Space
 from jaxdiag._vectors.trees import PyTree, Vector
@@ -33,6 +37,8 @@ class Coloring(Method):
 
     Args:
         colors: An integer for each entry: a pytree shaped like the vectors, or one flat array.
+        probes: `Rademacher()`, whose interval takes six sweeps, or `NormalizedGaussian()`, whose
+            interval is exact from two. With K sweeps, its variance is K/(K − 2) times as large.
 
     >>> A = jnp.diag(jnp.arange(5.0)) + jnp.eye(5, k=1) + jnp.eye(5, k=-1)
     >>> est = jd.diagonal(lambda v: A @ v, 5, jax.random.key(0), method=jd.Coloring.banded(5, 1))
@@ -42,7 +48,7 @@ class Coloring(Method):
 
     __module__ = "jaxdiag"
     _traits = Traits(
-        "Use more colours, as from `Coloring.from_pattern` with a larger `distance`.",
+        "Use more colours, or more sweeps.",
         sample="sweep",
     )
     _needs_budget = False
@@ -50,8 +56,16 @@ class Coloring(Method):
     num_colors: int
     _labels: bytes = dataclasses.field(repr=False)
     _shapes: tuple[tuple[int, ...], ...] = dataclasses.field(repr=False)
+    probes: Probing = Rademacher()
+    _is_by_node: bool = dataclasses.field(default=False, repr=False)
 
-    def __init__(self, colors: PyTree) -> None:
+    def __init__(self, colors: PyTree, probes: Probing = Rademacher()) -> None:
+        if not isinstance(check_method(probes), Rademacher | NormalizedGaussian):
+            raise ValueError(
+                "`probes` must be `Rademacher()` or `NormalizedGaussian()`, got "
+                f"{type(probes).__name__}."
+            )
+
         def is_listing(node: object) -> bool:
             return isinstance(node, list | range) and all(isinstance(n, int) for n in node)
 
@@ -65,6 +79,7 @@ class Coloring(Method):
                 "To colour a matrix's pattern, use `Coloring.from_pattern`."
             )
         names, labels = np.unique(np.concatenate([a.ravel() for a in arrays]), return_inverse=True)
+        object.__setattr__(self, "probes", probes)
         object.__setattr__(self, "num_colors", len(names))
         object.__setattr__(self, "_labels", labels.astype("<i4").tobytes())
         object.__setattr__(self, "_shapes", tuple(a.shape for a in arrays))
@@ -75,13 +90,15 @@ class Coloring(Method):
         return np.frombuffer(self._labels, "<i4")
 
     @classmethod
-    def banded(cls, size: int, bandwidth: int) -> "Coloring":
+    def banded(cls, size: int, bandwidth: int, *, probes: Probing = Rademacher()) -> "Coloring":
         """`bandwidth` + 1 colours, exact if Aᵢⱼ = 0 wherever |i − j| > `bandwidth`."""
         period = checks.count("bandwidth", bandwidth, minimum=0) + 1
-        return cls(np.arange(checks.count("size", size)) % period)
+        return cls(np.arange(checks.count("size", size)) % period, probes)
 
     @classmethod
-    def from_pattern(cls, pattern: Matrix, distance: int = 1) -> "Coloring":
+    def from_pattern(
+        cls, pattern: Matrix, distance: int = 1, *, probes: Probing = Rademacher()
+    ) -> "Coloring":
         """A greedy colouring in which entries within `distance` steps of each other differ.
 
         Distance k is exact for polynomials of degree k in the matrix, and close for its inverse
@@ -95,18 +112,80 @@ class Coloring(Method):
         >>> jd.Coloring.from_pattern(path, distance=2).colors.tolist()
         [0, 1, 2, 0, 1, 2, 0, 1, 2]
         """
-        distance = checks.count("distance", distance)
-        near = steps = _steps(pattern)
-        for _ in range(distance - 1):
-            pairs_before = near.nnz
-            near = near @ steps
-            if near.nnz == pairs_before:
-                break
-        return cls(_greedy(scipy.sparse.tril(near, -1, format="csr")))
+        return cls(colorings.of_pattern(pattern, checks.count("distance", distance)), probes)
+
+    @classmethod
+    def grid(
+        cls, shape: int | Sequence[int], num_colors: int, *, probes: Probing = Rademacher()
+    ) -> "Coloring":
+        """For the points of a grid, with those of each colour as far apart as a lattice allows.
+
+        It is for matrices whose entries decay with distance, such as inverses and exponentials.
+        The vectors may have this `shape`, or be flat. The grid's edges do not wrap around.
+
+        >>> jd.Coloring.grid((2, 4), 2).colors.reshape(2, 4).tolist()
+        [[0, 1, 0, 1], [1, 0, 1, 0]]
+        """
+        lengths = [checks.count("shape", n) for n in np.atleast_1d(shape)]
+        return cls(colorings.of_grid(lengths, checks.count("num_colors", num_colors)), probes)
+
+    @classmethod
+    def from_points(
+        cls, points: ArrayLike, num_colors: int, *, probes: Probing = Rademacher()
+    ) -> "Coloring":
+        """For scattered points. Each in turn takes the colour whose nearest point is farthest.
+
+        Args:
+            points: The coordinates of each entry, of shape (n, dimensions) or (n,).
+            num_colors: How many colours, and so products, a sweep takes.
+
+        >>> jd.Coloring.from_points([0.0, 0.1, 5.0, 5.1], 2).colors.tolist()
+        [0, 1, 0, 1]
+        """
+        return cls(colorings.of_points(points, checks.count("num_colors", num_colors)), probes)
+
+    @classmethod
+    def from_elements(
+        cls, cells: Any, *, unknowns_per_node: int = 1, probes: Probing = Rademacher()
+    ) -> "Coloring":
+        """Exact for a finite-element operator, which couples only nodes that share a cell.
+
+        For several unknowns at each node, let every leaf of the vectors have the nodes along its
+        first axis, as in the shape (nodes, 3). Each unknown then gets colours of its own.
+
+        Args:
+            cells: Each cell's node numbers, as an array or as lists. Negative ones are padding.
+            unknowns_per_node: For a flat vector, in which a node's unknowns are side by side.
+
+        >>> jd.Coloring.from_elements([[0, 1, 2], [1, 2, 3]]).colors.tolist()
+        [0, 1, 2, 0]
+        """
+        count = checks.count("unknowns_per_node", unknowns_per_node)
+        coloring = cls(colorings.of_cells(cells)[:, None] * count + np.arange(count), probes)
+        object.__setattr__(coloring, "_is_by_node", count == 1)
+        return coloring
 
     @property
     def _law(self) -> Law:
-        return "signs"
+        return self.probes._law
+
+    def _for_unknowns(self, space: Space) -> "Coloring":
+        """If the colours are those of nodes with several unknowns, those of the unknowns."""
+        shapes, nodes = space.apart.shapes, self.colors.size
+        if not self._is_by_node or space.size == nodes:
+            return self
+        if any(shape[:1] != (nodes,) for shape in shapes):
+            raise ValueError(
+                f"`cells` has {nodes} nodes, but `{space.name}` has the shapes {shapes}. Put the "
+                "nodes along the first axis of each leaf, or if a node's unknowns lie side by side "
+                "in a flat vector, pass `unknowns_per_node`."
+            )
+        unknowns = trees.offsets(math.prod(shape[1:]) for shape in shapes)
+        by_leaf = [
+            (self.colors[:, None] * unknowns[-1] + np.arange(start, stop)).reshape(shape)
+            for shape, start, stop in zip(shapes, unknowns, unknowns[1:], strict=False)
+        ]
+        return Coloring(by_leaf, self.probes)
 
     def _classes(self, space: Space) -> Vector:
         shapes = space.apart.shapes
@@ -119,18 +198,18 @@ class Coloring(Method):
         return space.place(space.join(trees.unflatten(self.colors, shapes)))
 
     def _estimate(self, operator: Operator, request: Request) -> Estimate:
-        space = operator.space
-        colors = self.num_colors
-        classes = self._classes(space)
+        space, probes = operator.space, self.probes
+        coloring = self._for_unknowns(space)
+        colors, classes = coloring.num_colors, coloring._classes(space)
         sweeps = (request.num_probes or colors) // colors
         if sweeps == 0:
             raise ValueError(
-                f"This Coloring needs {colors} products, one for each colour, but `num_probes` is "
-                f"{request.num_probes}. Leave `num_probes` out, or use fewer colours."
+                f"This Coloring needs {colors} products, one for each colour, but `num_probes` "
+                f"leaves {request.num_probes}. Leave `num_probes` out, or use fewer colours."
             )
 
         def draw(index: jax.Array) -> Vector:
-            return probes.sign_vector(request.key, index, space)
+            return probes._draw(request.key, index, space)
 
         def paired(probe: Vector) -> tuple[Vector, Vector]:
             return request.paired(probe, operator.apply(probe))
@@ -138,29 +217,16 @@ class Coloring(Method):
         def members(color: jax.Array) -> Vector:
             return [leaf == color for leaf in classes]
 
-        def measure(signs: Vector) -> Samples:
-            inner = Schedule(request.schedule.batch_size)
-            diagonal = sweep(paired, space, members, colors, signs, inner)
-            return Samples(request.reduce(diagonal))
+        def measure(values: Vector) -> Samples:
+            images = sweep(
+                paired, space, members, colors, values, Schedule(request.schedule.batch_size)
+            )
+            samples = probes._samples(request.paired(values, values)[0], images)
+            return samples._replace(y=request.reduce(samples.y)) if samples.x is None else samples
 
         found = Average.of(draw, measure, sweeps, request.schedule.one_at_a_time()).run()
-        return self._result(found, space, request, sweeps * colors)
-
-
-def _steps(pattern: Matrix) -> scipy.sparse.csr_array:
-    """The symmetric pattern, with its diagonal."""
-    check_square(np.shape(pattern), "pattern")
-    nonzero = as_coo(pattern).tocsr() != 0
-    return nonzero + nonzero.T + scipy.sparse.eye_array(nonzero.shape[0], dtype=bool, format="csr")
-
-
-def _greedy(earlier: scipy.sparse.csr_array) -> np.ndarray:
-    """Gives each row in turn the first colour that none of its earlier neighbours has."""
-    neighbours = memoryview(earlier.indices)
-    colors: list[int] = []  # Colour c is held as the bit 2ᶜ, so that sets of them are integers.
-    for start, stop in itertools.pairwise(earlier.indptr.tolist()):
-        taken = 0
-        for j in neighbours[start:stop]:
-            taken |= colors[j]
-        colors.append(~taken & (taken + 1))  # The lowest bit that is not set.
-    return np.fromiter((bit.bit_length() for bit in colors), np.int32)
+        estimate = probes._result(found, space, request, sweeps * colors)
+        name = (
+            "Coloring" if isinstance(probes, Rademacher) else f"Coloring({type(probes).__name__})"
+        )
+        return estimate._described(dataclasses.replace(estimate._description, method=name))

@@ -58,11 +58,11 @@ class NormalizedGaussian(Probing):
         self, found: Moments, space: Space, request: Request, num_probes: Index | None = None
     ) -> Estimate:
         if request.reduction is not None:
-            found = _reduced(found, request.reduction, request)
+            found = reduced(found, request.reduction, request)
         return super()._result(found, space, request, num_probes)
 
 
-def _reduced(found: Moments, reduction: Reduction, request: Request) -> Moments:
+def reduced(found: Moments, reduction: Reduction, request: Request) -> Moments:
     """A sum Σ rᵢ·Aᵢᵢ has no samples of its own. Its variance is at most 2·Σ rᵢ²·varianceᵢ.
 
     Entries i and j covary through Aᵢⱼ·Aⱼᵢ alone, so the trace of a symmetric matrix attains that.

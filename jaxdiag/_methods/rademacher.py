@@ -4,18 +4,17 @@ import dataclasses
 
 import jax
 
+from jaxdiag._methods.auto.ways import WAYS
 from jaxdiag._methods.base import Probing
 from jaxdiag._sampling import probes
-from jaxdiag._statistics.description import Choice, Law, Traits
+from jaxdiag._statistics.description import Law, Traits
 from jaxdiag._vectors.space import Space
 from jaxdiag._vectors.trees import Vector
-
-EXACT = Choice("Exact", "exact")
 
 
 @dataclasses.dataclass(frozen=True)
 class Rademacher(Probing):
-    """The mean of z∘Az over N vectors z of random signs. The default.
+    """The mean of z∘Az over N vectors z of random signs. `num_probes` alone means this.
 
     Entry i has variance vᵢ/N, where vᵢ = Σ_{j≠i} |Aᵢⱼ|². No other independent entries do better,
     and one probe recovers a diagonal matrix. Its intervals are proven.
@@ -26,7 +25,7 @@ class Rademacher(Probing):
     """
 
     __module__ = "jaxdiag"
-    _traits = Traits(choices=(EXACT,))
+    _traits = Traits(choices=WAYS)
 
     @property
     def _law(self) -> Law:

@@ -17,21 +17,21 @@ def sweep(
     space: Space,
     members: Callable[[jax.Array], Vector],
     count: int,
-    signs: Vector,
+    values: Vector,
     schedule: Schedule,
 ) -> Vector:
-    """Σ_c z_c∘A·z_c, where z_c is `signs` on the entries `members(c)` and 0 elsewhere.
+    """Each entry's part of A·z_c, where z_c is `values` on its class `members(c)` and 0 elsewhere.
 
-    `paired(z)` gives the entries of z and of A·z that are to be multiplied.
+    `paired(z)` gives the entries of z and of A·z that belong together.
     """
 
     def draw(c: jax.Array) -> Vector:
-        probe = [jnp.where(inside, z, 0) for inside, z in zip(members(c), signs, strict=True)]
+        probe = [jnp.where(inside, z, 0) for inside, z in zip(members(c), values, strict=True)]
         return space.cast(space.anchor(probe))
 
     def measure(probe: Vector) -> Vector:
         # Selecting, not multiplying, keeps an infinity elsewhere in a column out of other entries.
         pairs = zip(*paired(probe), strict=True)
-        return [jnp.where(z != 0, trees.times(z, y), 0) for z, y in pairs]
+        return [jnp.where(z != 0, trees.widen(y, z), 0) for z, y in pairs]
 
     return Stream.of(draw, measure, count, schedule).sum()

@@ -85,6 +85,11 @@ def reusable(
     return again
 
 
+def is_bare(*values: Any) -> bool:
+    """Whether a program on these values would run at once, so that Python can read its results."""
+    return not (_is_being_traced() or any(is_traced(x) for x in jax.tree.leaves(values)))
+
+
 def _is_being_traced() -> bool:
     """If so, the caller will compile this as part of itself."""
     return is_traced(jax.lax.iota(np.int32, 1))

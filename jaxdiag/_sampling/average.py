@@ -92,7 +92,11 @@ class Average:
 
     def run(self, first: Index = 0, count: int | None = None) -> Moments:
         """The moments of every sample, or of the `count` samples from `first`."""
-        return self.read(self.stream.fold(self._absorb, self.start(), first, count))
+        return self.read(self.take(self.start(), first, count))
+
+    def take(self, state: Moments, first: Index, count: int | None) -> Moments:
+        """Takes in the `count` samples from `first`."""
+        return self.stream.fold(self._absorb, state, first, count)
 
     def advance(self, state: Moments, start: jax.Array, stop: jax.Array) -> Moments:
         """Takes in the samples from `start` up to `stop`."""

@@ -28,6 +28,17 @@ class Schedule:
         """For a loop around another, to which a `batch_size` that the user chose belongs."""
         return self if self.batch_size is None else dataclasses.replace(self, batch_size=1)
 
+    def counting_from(self, first: int, total: int) -> "Schedule":
+        """For a part of a larger job, which has `total` steps and has taken `first`."""
+        progress = self.progress
+        if not callable(progress):
+            return self
+        return dataclasses.replace(self, progress=lambda done, _: progress(first + done, total))
+
+    def shareable(self, count: int) -> int:
+        """The least number from `count` up that the devices can share evenly."""
+        return -(-count // self.num_devices) * self.num_devices
+
     @property
     def num_devices(self) -> int:
         return num_devices(self.axis_name)

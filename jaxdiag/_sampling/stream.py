@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 
 from jaxdiag import _checks as checks
-from jaxdiag._runtime.batching import default_batch_size
+from jaxdiag._runtime.batching import default_batch_size, even_size
 from jaxdiag._runtime.buffers import materialize, zeros_like_result
 from jaxdiag._runtime.spelling import for_loops
 from jaxdiag._sampling.schedule import Schedule
 from jaxdiag._statistics.norms import batch_sum
 from jaxdiag._tracing.programs import traced
-from jaxdiag._vectors.trees import Index, PyTree
+from jaxdiag._vectors.trees import ArrayMap, Index, PyTree
 
 State = TypeVar("State")
 Drawn = TypeVar("Drawn")
@@ -125,6 +125,18 @@ class Stream:
             return jax.tree.map(lambda x: jnp.broadcast_to(x, (self.count, *x.shape[1:])), one)
 
         return self.fold(write, zeros_like_result(all_rows))
+
+
+def each_row(function: ArrayMap, rows: jax.Array, batch_size: int | None) -> jax.Array:
+    """`function` of a few vectors that exist already, in as few batches as memory allows."""
+    once = traced(function, rows[0])
+    size = even_size(
+        len(rows), batch_size or default_batch_size(once.program, len(rows), MAX_BATCH)
+    )
+    rows, fast = materialize(lambda: rows), for_loops(once)
+    if size == len(rows):
+        return materialize(lambda: over_batch(fast, rows, size))
+    return jax.lax.map(fast, rows, batch_size=size if size > 1 else None)
 
 
 def over_batch(function: Callable[[PyTree], PyTree], batch: PyTree, size: int) -> PyTree:

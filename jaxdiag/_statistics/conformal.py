@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxdiag._vectors.joined import Joined
 from jaxdiag._vectors.trees import Scalar, Vector
 
+_ROUNDING = 8  # Rounding units. The "exact" entries round too, and perhaps in the same way.
 SLACK = 1e-5  # So that rounding does not put δ·(m + 1) just below a whole number.
 
 
@@ -57,6 +58,10 @@ def half_widths(
     factor = jnp.where(rank < count, scores.ranked[jnp.clip(rank, 0, count - 1)], jnp.inf)
     factor = jnp.where(jnp.isnan(scores.ranked[-1]), jnp.nan, factor)
     return [
-        jnp.where(jnp.isinf(factor), jnp.inf, factor.astype(scale.dtype) * scale)
+        jnp.where(
+            jnp.isinf(factor),
+            jnp.inf,
+            (factor.astype(scale.dtype) + _ROUNDING * jnp.finfo(scale.dtype).eps) * scale,
+        )
         for scale in scales(joined, values, errors, scores.typical)
     ]

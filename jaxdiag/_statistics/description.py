@@ -11,22 +11,32 @@ from collections.abc import Sequence
 from typing import Literal, NamedTuple, TypeAlias
 
 Law: TypeAlias = Literal[
-    "signs", "normal", "exact", "sparse", "approximate", "skewed", "selected", "biased"
+    "signs",
+    "normal",
+    "sphere",
+    "searched",
+    "exact",
+    "sparse",
+    "approximate",
+    "skewed",
+    "selected",
+    "biased",
 ]
 """What is known of the errors. `intervals` has a rule for each."""
 
 Quantity: TypeAlias = Literal["diagonal", "entries", "trace", "reduced", "laplacian", "divergence"]
 
-Tag: TypeAlias = Literal["exact", "function", "solver", "weighted"]
+Tag: TypeAlias = Literal["exact", "function", "inverse", "solver", "weighted"]
 """What sets a result apart from others by its method:
 
 - "exact": the method took unit vectors in place of its usual probes.
 - "function": the matrix is a polynomial that stands for a function of the user's matrix.
+- "inverse": the matrix is the inverse of the user's matrix, and each probe is a solve.
 - "solver": the products come from an iteration, which may have stopped short.
 - "weighted": it is a weighted mean of estimates of different matrices.
 """
 
-PROVEN: tuple[Law, ...] = ("signs", "normal", "exact")
+PROVEN: tuple[Law, ...] = ("signs", "normal", "sphere", "searched", "exact")
 
 
 class Choice(NamedTuple):
@@ -126,7 +136,7 @@ class Description:
     def has_entries_of_operator(self) -> bool:
         """Whether each value is one entry of the very matrix that the products were taken with."""
         is_entry = self.quantity in ("diagonal", "entries") and self.traits.of_matrix
-        return is_entry and "function" not in self.tags
+        return is_entry and self.tags.isdisjoint(("function", "inverse"))
 
     def tagged(self, *tags: Tag) -> "Description":
         return dataclasses.replace(self, tags=self.tags | set(tags))

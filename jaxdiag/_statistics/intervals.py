@@ -16,6 +16,8 @@ from jaxdiag._statistics.quantiles import sign_sum_quantile, student_quantile
 from jaxdiag._vectors.joined import Joined
 from jaxdiag._vectors.trees import PyTree, Scalar, Vector, is_complex
 
+SEARCH_LOOKS = 64  # The most passes of a search, and one look at the mean of the open entries.
+
 
 class Evidence(NamedTuple):
     """The numbers that an interval is made from. Those of a `vmap` or `scan` have leading axes.
@@ -57,11 +59,19 @@ def _student(log_delta: jax.Array, n: jax.Array, allowance: int = 0) -> jax.Arra
     return student_quantile(log_delta, n - 1) * (1 + allowance / n)
 
 
+def _of_sphere(log_delta: jax.Array, _: jax.Array, looks: int = 1) -> jax.Array:
+    """Student's quantile for two degrees of freedom, with δ divided among `looks` tests."""
+    delta = jnp.exp(log_delta) / looks
+    return (1 - delta) / jnp.sqrt(delta * (1 - delta / 2))
+
+
 # From log δ and n, the multiple of its standard error that a mean of n samples misses by with
 # probability δ.
 _CRITICAL_VALUES: dict[Law, Callable[[jax.Array, jax.Array], jax.Array]] = {
     "signs": _of_signs,
     "normal": _student,
+    "sphere": _of_sphere,
+    "searched": functools.partial(_of_sphere, looks=SEARCH_LOOKS),
     "exact": lambda _, n: jnp.zeros_like(n),
     "sparse": _student,
     "approximate": _student,

@@ -74,13 +74,16 @@ def render(value: PyTree, stderr: PyTree, description: Description, run: Run) ->
     name = description.label
     if choice:
         name = dataclasses.replace(description, method=traits.choices[choice - 1].name).label
-    cost = f"{run.num_probes:,} {traits.unit}{'s' * (run.num_probes != 1)}"
+    unit = "solve" if "inverse" in description.tags else traits.unit
+    cost = f"{run.num_probes:,} {unit}{'s' * (run.num_probes != 1)}"
     if run.measured is not None:
         cost += f" and {run.measured.num_entries:,} exact entries"
     rows = _rows(value, stderr, traits.of_matrix)
     has_nan = any(np.isnan(x).any() for x in jax.tree.leaves(value))
     unknown = any(np.isinf(row.stderr) for row in rows)
     verdict, about_interval = _interval(description, description.laws[choice], run, unknown)
+    if has_nan and not run.converged:
+        verdict, about_interval = "unknown", []
     remarks = _remarks(rows, traits, has_nan) + about_interval
     remarks += [] if run.converged else ["It did not converge."]
     heading = f"Estimate by {name}: {cost}, interval {verdict}"

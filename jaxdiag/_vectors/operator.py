@@ -20,7 +20,7 @@ from jaxdiag._tracing.programs import traced
 from jaxdiag._vectors.collectives import as_one_operator
 from jaxdiag._vectors.settings import without_settings
 from jaxdiag._vectors.space import Space
-from jaxdiag._vectors.trees import PyTree, Vector, is_complex, wide_dtype
+from jaxdiag._vectors.trees import PyTree, Vector, flatten, is_complex, wide_dtype, widen
 
 Matvec = Callable[..., PyTree]
 
@@ -47,18 +47,18 @@ class Operator:
     iterates: bool = False  # It may run a solver, and so be only as linear as that is accurate.
 
     @classmethod
-    def of(cls, matvec: Matvec, like: PyTree, args: Sequence[Any] = ()) -> "Operator":
+    def of(
+        cls, matvec: Matvec, like: PyTree, args: Sequence[Any] = (), name: str = "matvec"
+    ) -> "Operator":
         checks.arguments(args)
-        checks.function(
-            "matvec", matvec, "For a matrix, use `matvec, like = jaxdiag.as_operator(A)`."
-        )
+        checks.function(name, matvec, "For a matrix, use `matvec, like = jaxdiag.as_operator(A)`.")
 
         def apply(space: Space, vector: Vector) -> Vector:
-            with tracing("matvec", _MATVEC_USAGE, _HOST_MATVEC):
+            with tracing(name, _MATVEC_USAGE, _HOST_MATVEC):
                 output = matvec(space.argument(vector), *args)
-            leaves = space.vector(output, "The output of `matvec`")
+            leaves = space.vector(output, f"The output of `{name}`")
             if not all(jnp.issubdtype(leaf.dtype, jnp.inexact) for leaf in leaves):
-                raise TypeError("`matvec` returned integers. A linear map returns floats.")
+                raise TypeError(f"`{name}` returned integers. A linear map returns floats.")
             return space.place(leaves)
 
         space = without_settings(space_like(like), apply)
@@ -69,8 +69,7 @@ class Operator:
         space = self.space
 
         def zeros() -> Vector:
-            plain = space.cast([jnp.zeros(shape) for shape in space.shapes])
-            return varying_like(plain, [key, device_index(axis_name)])
+            return varying_like(space.zeros(), [key, device_index(axis_name)])
 
         once = traced(self.apply, traced(zeros).program.out_avals)
         once = as_one_operator("matvec", once, space, key, axis_name)
@@ -93,13 +92,25 @@ class Operator:
         apart = self.space
         if apart.joined() is apart:
             return self
-        images = traced(lambda: self.apply(apart.cast([jnp.zeros(n) for n in apart.shapes])))
+        images = traced(lambda: self.apply(apart.zeros()))
         space = apart.joined([(y.dtype, varying_mesh_axes(y)) for y in images.program.out_avals])
 
         def apply(vector: Vector) -> Vector:
             return space.join(self.apply(space.split(vector)))
 
         return dataclasses.replace(self, space=space, apply=apply)
+
+    def on_flat_vector(self, flat: jax.Array) -> jax.Array:
+        """`apply`, with all the entries in one array. Over explicit mesh axes it is not split."""
+
+        def whole(y: jax.Array) -> jax.Array:
+            sharding = jax.typeof(y).sharding
+            return (
+                jax.sharding.reshard(y, sharding.update(spec=jax.P())) if any(sharding.spec) else y
+            )
+
+        vector = self.space.from_flat(flat, [spec.dtype for spec in self.space.specs])
+        return flatten([whole(widen(y, *vector)) for y in self.apply(vector)])
 
     def over_one_field(self, probe: Vector) -> "Operator":
         """The operator on complex vectors if any of its images is complex."""

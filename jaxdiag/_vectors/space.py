@@ -7,10 +7,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
 from jaxdiag import _checks as checks
 from jaxdiag._dataflow.plain import defers_a_sum, summed
 from jaxdiag._runtime.sharding import anchored, numbered, varying_axes, varying_like
+from jaxdiag._vectors import trees
 from jaxdiag._vectors.joined import Joined
 from jaxdiag._vectors.trees import PyTree, Vector, check_leaves, is_inexact, offsets
 
@@ -204,6 +206,14 @@ class Space:
             axes = shardings[0].mesh.explicit_axes
             make = jax.sharding.auto_axes(make, axes=axes, out_sharding=shardings)
         return self.anchor(make(*args))
+
+    def zeros(self) -> Vector:
+        return self.cast([jnp.zeros(shape) for shape in self.shapes])
+
+    def from_flat(self, flat: jax.Array, dtypes: Sequence[DTypeLike]) -> Vector:
+        """Undoes `trees.flatten`, which also gives all the leaves one type."""
+        pieces = zip(trees.unflatten(flat, self.shapes), dtypes, strict=True)
+        return self.anchor([trees.converted(x, dtype) for x, dtype in pieces])
 
     def positions(self) -> Vector:
         """The number of each entry, counting through the leaves in order."""

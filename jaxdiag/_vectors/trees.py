@@ -85,6 +85,11 @@ def widen(x: jax.Array, *others: Shaped) -> jax.Array:
     return x.astype(wide_dtype(x.dtype, *(other.dtype for other in others)))
 
 
+def converted(x: jax.Array, dtype: DTypeLike) -> jax.Array:
+    """`x` in that type. If the type is real, only the real part is wanted."""
+    return (x if jnp.issubdtype(dtype, jnp.complexfloating) else x.real).astype(dtype)
+
+
 def times(x: jax.Array, y: jax.Array) -> jax.Array:
     """x∘y in float32 or wider, without relying on implicit promotion."""
     return widen(x, y) * widen(y, x)

@@ -24,6 +24,10 @@ ON_TWICE_M = {
     "adaptive_diagonal": (lambda f, **o: jd.adaptive_diagonal(f, 3, KEY, **o), 2 * np.diag(M)),
     "entries": (lambda f, **o: jd.entries(f, 3, KEY, [0, 2], [1, 2], **o), [2, 8]),
     "gram_diagonal": (lambda f, **o: jd.gram_diagonal(f, 3, KEY, **o), 4 * np.diag(M @ M)),
+    "inverse_diagonal": (
+        lambda f, **o: jd.inverse_diagonal(f, 3, KEY, **o),
+        np.diag(np.linalg.inv(2 * M)),
+    ),
     "function_diagonal": (
         lambda f, **o: jd.function_diagonal(jnp.log, f, 3, KEY, **o),
         np.diag(scipy.linalg.logm(2 * M.astype(float))),

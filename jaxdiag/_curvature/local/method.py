@@ -14,6 +14,7 @@ from jaxdiag._curvature.propagation.method import Propagating
 from jaxdiag._curvature.propagation.network import Network
 from jaxdiag._curvature.propagation.sources import Exact, Sampled
 from jaxdiag._dataflow.graph import Link
+from jaxdiag._methods.auto.ways import WAYS
 from jaxdiag._operations.shape import Join
 from jaxdiag._statistics.description import Law, Traits
 from jaxdiag._tracing.fixed_point import Edge, closure
@@ -42,7 +43,7 @@ class LocalCurvature(Propagating):
     """
 
     __module__ = "jaxdiag"
-    _traits = Traits("Add probes, or use `gauss_newton_diagonal`.")
+    _traits = Traits("Add probes, or use `gauss_newton_diagonal`.", choices=WAYS)
 
     @property
     def _law(self) -> Law:

@@ -16,6 +16,7 @@ from jaxdiag._backprop.tape import Tape
 from jaxdiag._curvature.hessian_products import HessianMode, hessian_operator
 from jaxdiag._curvature.objective import Objective
 from jaxdiag._curvature.propagation.network import Network
+from jaxdiag._methods.auto.ways import WAYS
 from jaxdiag._methods.base import Method, Request
 from jaxdiag._methods.rademacher import Rademacher
 from jaxdiag._operations.effects import writes_to_ref
@@ -107,7 +108,9 @@ class CurvaturePropagation(Propagating):
     """
 
     __module__ = "jaxdiag"
-    _traits = Traits("Use `method=LocalCurvature()`, which trades noise for some bias.")
+    _traits = Traits(
+        "Use `method=LocalCurvature()`, which trades noise for some bias.", choices=WAYS
+    )
 
     def _plan(self, network: Network) -> Plan:
         return network.plan(network.unbiased_sources)

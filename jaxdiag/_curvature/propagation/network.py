@@ -7,7 +7,7 @@ from collections.abc import Callable, Set
 
 from jaxdiag._backprop.backward import Source
 from jaxdiag._backprop.plan import Plan
-from jaxdiag._backprop.weights import Weights
+from jaxdiag._backprop.weights import Weights, overlap
 from jaxdiag._curvature.objective import Objective
 from jaxdiag._curvature.propagation import sources
 from jaxdiag._curvature.propagation.blocks import Block, BlockFinder, Step, ops_of
@@ -18,6 +18,7 @@ from jaxdiag._curvature.propagation.scores import Scores
 from jaxdiag._dataflow.activity import active_values, derivative_edge
 from jaxdiag._dataflow.graph import Graph, Op
 from jaxdiag._operations import Linearity
+from jaxdiag._operations.dot import Contraction
 from jaxdiag._operations.entrywise import Choice, Entrywise, Kinked
 from jaxdiag._operations.shape import Move
 from jaxdiag._tracing.fixed_point import closure
@@ -120,3 +121,18 @@ class Network:
 def _masks_or_scales(op: Op) -> bool:
     is_product = op.rule.linearity in (Linearity.BILINEAR, Linearity.LINEAR_IN_FIRST)
     return (is_product and op.is_a(Entrywise)) or (op.is_a(Choice) and not op.is_a(Kinked))
+
+
+def has_hidden_layer(objective: Objective) -> bool:
+    """Whether a weight multiplies values that other parameters made, as only in a network."""
+    graph = Graph.of(objective.function.program, nested=True)
+    weights = Weights(graph, graph.inputs, active_values(graph, graph.inputs))
+    dependence = find_dependence(graph, weights)
+    products = (op for op in graph.steps() if isinstance(op, Op) and op.is_a(Contraction))
+    return any(
+        weight in weights
+        and weights.is_activation(other)
+        and not overlap(dependence[weight], dependence[other])
+        for op in products
+        for weight, other in itertools.permutations(op.inputs[:2])
+    )

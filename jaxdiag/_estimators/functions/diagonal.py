@@ -62,8 +62,7 @@ def function_diagonal(
         spectrum: `(low, high)`, which enclose A's eigenvalues. If None, Lanczos's method finds
             them, and the interval is not proven.
         num_probes: The most vectors to apply p(A) to. Each takes `degree` products with A.
-            With neither it nor `method`, it takes all the unit vectors up to 256 entries, and else
-            256 probes.
+            With neither it nor `method`, it chooses as `diagonal` does.
         degree: That of p, up to 2,048. By default it puts p's bias at a tenth of a typical
             entry's standard error; with `reduce`, or a method other than plain probing, at
             rounding.

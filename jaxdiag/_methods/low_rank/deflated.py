@@ -1,4 +1,4 @@
-"""Sign probing of A − M, for a low-rank M that is fitted first and then held fixed.
+"""Probing A − M, for a low-rank M that is fitted first and then held fixed.
 
 For any fixed M, diag(M) + z∘(A − M)z is sign probing of another matrix, so all that is proven of
 `Rademacher` holds. A diagonal part of M would cancel, so only the low-rank part is kept.
@@ -6,15 +6,17 @@ For any fixed M, diag(M) + z∘(A − M)z is sign probing of another matrix, so 
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jaxdiag._methods.base import Probing, Request
+from jaxdiag._methods.base import Method, Probing, Request
 from jaxdiag._methods.low_rank import sketch
 from jaxdiag._methods.low_rank.fit import best_fit
 from jaxdiag._methods.low_rank.stack import Stack
+from jaxdiag._methods.rademacher import Rademacher
+from jaxdiag._runtime.branches import when
 from jaxdiag._sampling import probes, threefry
 from jaxdiag._sampling.average import Average
 from jaxdiag._sampling.schedule import Schedule
@@ -22,14 +24,14 @@ from jaxdiag._sampling.stream import MAX_BATCH, Stream
 from jaxdiag._statistics import norms
 from jaxdiag._statistics.description import Law
 from jaxdiag._statistics.estimate import Estimate
-from jaxdiag._statistics.moments import Moments, Samples
+from jaxdiag._statistics.moments import Moments
 from jaxdiag._vectors import trees
 from jaxdiag._vectors.operator import Operator
 from jaxdiag._vectors.space import Space
 from jaxdiag._vectors.trees import Index, Vector
 
 
-class _Factors(NamedTuple):
+class Factors(NamedTuple):
     """M = Σₐ gainₐ·wₐwₐᴴ over the rows wₐ. To autodiff it is linear in A, as `Nystrom.split` is."""
 
     w: Stack
@@ -43,73 +45,109 @@ class _Factors(NamedTuple):
         row = Stack([z[None].astype(self.w.dtype) for z in probe])
         return [x[0] for x in self.w.mixed(row.inner(self.right) * self.gains[None]).leaves]
 
-    def entries(self, request: Request) -> Vector:
-        right, left = jax.vmap(request.paired)(self.right.leaves, self.w.leaves)
+    def entries(self, paired: Callable[[Vector, Vector], tuple[Vector, Vector]]) -> Vector:
+        right, left = jax.vmap(paired)(self.right.leaves, self.w.leaves)
         return [x[0] for x in (Stack(left) * Stack(right)).mixed(self.gains[None]).leaves]
 
 
+def less(operator: Operator, factors: Factors) -> Operator:
+    """A − M. Where A's rows are real, the real part of M's does as well."""
+
+    def apply(probe: Vector) -> Vector:
+        images = [trees.widen(y) for y in operator.apply(probe)]
+        low_rank = operator.space.generate(Factors.times, factors, probe)
+        return [y - trees.converted(x, y.dtype) for y, x in zip(images, low_rank, strict=True)]
+
+    return dataclasses.replace(operator, apply=apply)
+
+
+def with_same_diagonal(operator: Operator, factors: Factors, is_wanted: Any = True) -> Operator:
+    """A − M + diag(M), to which any method can be applied. If that is not wanted, A itself."""
+    known = factors.entries(lambda *pair: pair)
+
+    def apply(probe: Vector) -> Vector:
+        def correction() -> Vector:
+            low_rank = operator.space.generate(Factors.times, factors, probe)
+            return [trees.times(d, z) - x for d, z, x in zip(known, probe, low_rank, strict=True)]
+
+        images = [trees.widen(y) for y in operator.apply(probe)]
+        changes = when(is_wanted, correction, differentiable=True)
+        return [y + trees.converted(x, y.dtype) for y, x in zip(images, changes, strict=True)]
+
+    return dataclasses.replace(operator, apply=apply)
+
+
 @dataclasses.dataclass(frozen=True)
-class Deflated(Probing):
-    """What `LowRank(fit_probes)` runs."""
+class Deflated(Method):
+    """What `LowRank(fit_probes, probes)` runs."""
 
     fit_probes: int
+    probes: Method
     max_bytes: int
+
+    def _fit(self, operator: Operator, request: Request) -> tuple[Factors, Request]:
+        """M, and the request for what is left."""
+        schedule, budget = request.schedule, request.num_probes
+        if budget is not None or self.probes._needs_budget:
+            budget = request.budget(self)
+            if budget <= self.fit_probes:
+                raise ValueError(
+                    f"The budget of {budget} products includes the {self.fit_probes} `fit_probes`, "
+                    "and leaves none to probe with. Raise it, or lower `fit_probes`."
+                )
+        sketch.check_memory("LowRank", operator.space, self.fit_probes, self.max_bytes)
+        fitting = Schedule(schedule.batch_size)
+        if budget is not None and self.probes._as_probing() is not None:  # All count products.
+            if schedule.axis_name is None:  # Else every device would report the fit.
+                fitting = schedule.counting_from(0, budget)
+            schedule = schedule.counting_from(self.fit_probes, budget)
+        left = budget and budget - self.fit_probes
+        factors = fitted(operator, request.key, self.fit_probes, fitting)
+        return factors, dataclasses.replace(request, num_probes=left, schedule=schedule)
+
+    def _estimate(self, operator: Operator, request: Request) -> Estimate:
+        factors, rest = self._fit(operator, request)
+        if request.selection is None:
+            return self._named(self.probes._estimate(with_same_diagonal(operator, factors), rest))
+        found = self.probes._estimate(less(operator, factors), rest)
+        known = trees.converted(factors.entries(request.paired)[0], found.value.dtype)
+        return self._named(dataclasses.replace(found, value=found.value + known))
+
+    def _named(self, found: Estimate) -> Estimate:
+        inner = found._description
+        settings = "" if isinstance(self.probes, Rademacher) else f", {inner.method}"
+        named = found._described(
+            dataclasses.replace(inner, method=f"LowRank(fit_probes{settings})")
+        )
+        return dataclasses.replace(named, num_probes=found.num_probes + self.fit_probes)
+
+
+@dataclasses.dataclass(frozen=True)
+class DeflatedStream(Deflated, Probing):
+    """The same with independent probes, which a loop can look at as they come."""
+
+    probes: Probing
 
     @property
     def _law(self) -> Law:
-        return "signs"
+        return self.probes._law
 
     def _draw(self, key: jax.Array, index: jax.Array, space: Space) -> Vector:
-        return probes.sign_vector(key, index, space)
+        return self.probes._draw(key, index, space)
 
     def _average(self, operator: Operator, request: Request, max_batch: int = MAX_BATCH) -> Average:
-        space = operator.space
-        budget = request.budget(self)
-        if budget <= self.fit_probes:
-            raise ValueError(
-                f"The budget of {budget} products includes the {self.fit_probes} `fit_probes`, "
-                "and leaves none to probe with. Raise it, or lower `fit_probes`."
-            )
-        sketch.check_memory("LowRank", space, self.fit_probes, self.max_bytes)
-        fitting = Schedule(request.schedule.batch_size, None, _counting_from(0, budget, request))
-        factors = _fitted(operator, threefry.subkey(request.key, 1, 0), self.fit_probes, fitting)
-        known = factors.entries(request)
-
-        def measure(probe: Vector) -> Samples:
-            images = [trees.widen(y) for y in operator.apply(probe)]
-            low_rank = space.generate(_Factors.times, factors, probe)
-            rest = [y - _typed_as(x, y) for y, x in zip(images, low_rank, strict=True)]
-            probed = self._samples(*request.paired(probe, rest)).y
-            samples = [_typed_as(x, y) + y for x, y in zip(known, probed, strict=True)]
-            return Samples(request.reduce(samples))
-
-        def draw(index: jax.Array) -> Vector:
-            return self._draw(request.key, index, space)
-
-        progress = _counting_from(self.fit_probes, budget, request)
-        schedule = dataclasses.replace(request.schedule, progress=progress)
-        return Average.of(draw, measure, budget - self.fit_probes, schedule, max_batch=max_batch)
+        factors, rest = self._fit(operator, request)
+        return self.probes._average(with_same_diagonal(operator, factors), rest, max_batch)
 
     def _result(
         self, found: Moments, space: Space, request: Request, num_probes: Index | None = None
     ) -> Estimate:
-        products = found.count + self.fit_probes
-        return request.result(found, space, self._law, "LowRank(fit_probes)", products)
+        return self._named(self.probes._result(found, space, request))
 
 
-def _counting_from(first: int, total: int, request: Request) -> Callable[[int, int], object] | None:
-    progress = request.schedule.progress
-    if not callable(progress) or (first == 0 and request.schedule.axis_name is not None):
-        return None  # Every device would report the fit.
-    return lambda done, _: progress(first + done, total)
-
-
-def _typed_as(x: jax.Array, like: jax.Array) -> jax.Array:
-    """Where A's rows are real, the real part of M's does as well."""
-    return (x if trees.is_complex(like) else x.real).astype(like.dtype)
-
-
-def _fitted(operator: Operator, key: jax.Array, count: int, schedule: Schedule) -> _Factors:
+def fitted(operator: Operator, key: jax.Array, count: int, schedule: Schedule) -> Factors:
+    """Its probes are independent of those that the same key gives to other methods."""
+    key = threefry.subkey(key, 1, 0)
     space = operator.space
 
     def draw(index: jax.Array) -> Vector:
@@ -122,17 +160,17 @@ def _fitted(operator: Operator, key: jax.Array, count: int, schedule: Schedule) 
     # The fit contracts over sharded axes, where explicit types would need an annotation each time.
     stacked = [each.update(spec=jax.P(None, *each.spec)) for each in space.shardings]
     whole = stacked[0].update(spec=jax.P())
-    layout = _Factors(Stack(stacked), whole)  # type: ignore[arg-type]
+    layout = Factors(Stack(stacked), whole)  # type: ignore[arg-type]
     axes = whole.mesh.explicit_axes
     return jax.sharding.auto_axes(_factors, axes=axes, out_sharding=layout)(signs, images)
 
 
-def _factors(probes: Vector, images: Vector) -> _Factors:
+def _factors(probes: Vector, images: Vector) -> Factors:
     def rows(leaves: Vector) -> Stack:
         return Stack([trees.widen(x, *images) for x in leaves])
 
     y, unit = rows(images).normalized()
-    signs = rows(probes).each(lambda x: _typed_as(x, y.leaves[0]))
+    signs = rows(probes).each(lambda x: trees.converted(x, y.dtype))
     diagonal, low_rank = best_fit(signs, jax.lax.stop_gradient(y))
     # To autodiff, the fitted diagonal then scales with A.
     diagonal = diagonal.scaled(norms.growth(norms.vector_norm(y.leaves)))
@@ -140,4 +178,4 @@ def _factors(probes: Vector, images: Vector) -> _Factors:
     gains = low_rank.gains[0]
     # Each row takes the root of its gain and of the unit, so that no product leaves the range.
     sizes = jnp.sqrt(jnp.abs(gains)) * jnp.sqrt(unit)
-    return _Factors(w.scaled(sizes), jnp.sign(gains))
+    return Factors(w.scaled(sizes), jnp.sign(gains))

@@ -6,11 +6,13 @@ import functools
 import jax
 
 from jaxdiag import _checks as checks
-from jaxdiag._methods.base import Probing, Request
+from jaxdiag._methods.base import Method, Probing, Request, check_method
+from jaxdiag._methods.coloring import Coloring
 from jaxdiag._methods.low_rank import sketch
-from jaxdiag._methods.low_rank.deflated import Deflated
+from jaxdiag._methods.low_rank.deflated import Deflated, DeflatedStream
 from jaxdiag._methods.low_rank.fit import best_fit, overfit, rounding
 from jaxdiag._methods.low_rank.stack import Stack
+from jaxdiag._methods.rademacher import Rademacher
 from jaxdiag._statistics import norms
 from jaxdiag._statistics.description import Traits
 from jaxdiag._statistics.estimate import Estimate
@@ -35,6 +37,8 @@ class LowRank(sketch.Sketching):
         fit_probes: If given, M is fitted to this many products, and the rest of `num_probes` are
             sign probes of A − M. That is unbiased, its interval is proven, its memory does not grow
             with the budget, and it works in `adaptive_diagonal` and `entries`.
+        probes: With `fit_probes`, what probes A − M. It may be a `Coloring`, for a matrix with
+            both a few large eigenvalues and entries that decay with distance.
         max_bytes: The most memory to accept. It holds several arrays of n × `num_probes` numbers,
             or of n × `fit_probes`.
 
@@ -49,21 +53,30 @@ class LowRank(sketch.Sketching):
     _law_of_sums = "selected"
 
     fit_probes: int | None = None
+    probes: Method = Rademacher()
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.fit_probes is not None:
             count = checks.count("fit_probes", self.fit_probes, minimum=2)
             object.__setattr__(self, "fit_probes", count)
+        if not isinstance(check_method(self.probes), Probing | Coloring):
+            raise ValueError(
+                "`probes` must be a kind of plain probes or a `Coloring`, got "
+                f"{type(self.probes).__name__}."
+            )
+        if self.fit_probes is None and self.probes != Rademacher():
+            raise ValueError("`probes` are for what a fit leaves. Pass `fit_probes` too.")
 
     def _as_probing(self) -> Probing | None:
-        return None if self.fit_probes is None else Deflated(self.fit_probes, self.max_bytes)
+        if self.fit_probes is None or not isinstance(self.probes, Probing):
+            return None
+        return DeflatedStream(self.fit_probes, self.probes, self.max_bytes)
 
     def _estimate(self, operator: Operator, request: Request) -> Estimate:
-        streamed = self._as_probing()
-        if streamed is None:
+        if self.fit_probes is None:
             return super()._estimate(operator, request)
-        return streamed._estimate(operator, request)
+        return Deflated(self.fit_probes, self.probes, self.max_bytes)._estimate(operator, request)
 
     def _sketch(self, operator: Operator, request: Request) -> sketch.Sketch:
         space = operator.space

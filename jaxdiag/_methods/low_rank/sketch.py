@@ -150,9 +150,12 @@ def inflation(estimates: jax.Array, influences: Callable[[int], jax.Array]) -> j
     return jnp.sqrt(1 + jnp.clip(jnp.nan_to_num(share), 0, 1))
 
 
+def bytes_for(space: Space, count: int) -> int:
+    return _COPIES * space.size * count * trees.wide_dtype(*(x.dtype for x in space.specs)).itemsize
+
+
 def check_memory(name: str, space: Space, count: int, max_bytes: int) -> None:
-    itemsize = trees.wide_dtype(*(spec.dtype for spec in space.specs)).itemsize
-    if (needed := _COPIES * space.size * count * itemsize) > max_bytes:
+    if (needed := bytes_for(space, count)) > max_bytes:
         raise ValueError(
             f"{name} would hold {needed / 2**30:.3g} GiB for {count:,} products of size "
             f"{space.size:,}, above its limit of {max_bytes / 2**30:.3g} GiB. Use "
@@ -161,14 +164,9 @@ def check_memory(name: str, space: Space, count: int, max_bytes: int) -> None:
 
 
 def _leaves(flat: jax.Array, space: Space) -> Vector:
-    """Undoes `trees.flatten`, which also widens leaves of different precisions."""
-
-    def typed(x: jax.Array, spec: jax.ShapeDtypeStruct) -> jax.Array:
-        real = trees.real_dtype(trees.wide_dtype(spec.dtype))
-        return x.astype(trees.wide_dtype(real, jnp.complex64) if trees.is_complex(x) else real)
-
-    pieces = zip(trees.unflatten(flat, space.shapes), space.specs, strict=True)
-    return space.anchor([typed(x, spec) for x, spec in pieces])
+    real = [trees.real_dtype(trees.wide_dtype(spec.dtype)) for spec in space.specs]
+    least = jnp.complex64 if trees.is_complex(flat) else jnp.float32
+    return space.from_flat(flat, [trees.wide_dtype(dtype, least) for dtype in real])
 
 
 def sign_probe(request: Request, space: Space, index: Index) -> Vector:

@@ -1,0 +1,161 @@
+"""The stages of `Auto`. Each takes the operator and the request, and can be compiled alone."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdiag._methods.auto import passes, pilot, ways
+from jaxdiag._methods.auto.pilot import Columns, Pilot
+from jaxdiag._methods.auto.plan import Plan
+from jaxdiag._methods.base import Request
+from jaxdiag._methods.low_rank import deflated
+from jaxdiag._methods.low_rank.deflated import Factors
+from jaxdiag._methods.normalized_gaussian import reduced
+from jaxdiag._methods.rademacher import Rademacher
+from jaxdiag._runtime.sharding import varying_like
+from jaxdiag._sampling.schedule import Schedule
+from jaxdiag._statistics import looks, norms
+from jaxdiag._statistics.description import Choice
+from jaxdiag._statistics.estimate import Estimate
+from jaxdiag._statistics.moments import Moments
+from jaxdiag._tracing.programs import traced
+from jaxdiag._vectors import trees
+from jaxdiag._vectors.operator import Operator
+from jaxdiag._vectors.places import Places
+from jaxdiag._vectors.trees import PyTree
+
+FIT_PROBES = 48
+
+_LEAST_BLOCK = 16
+
+
+class Fit(NamedTuple):
+    factors: Factors
+    is_subtracted: jax.Array
+
+
+def take_pilot(operator: Operator, request: Request) -> Pilot:
+    return pilot.take(operator.on_flat_vector, operator.space.size, request)
+
+
+def fit(operator: Operator, request: Request) -> Factors:
+    return deflated.fitted(operator, request.key, FIT_PROBES, Schedule(request.schedule.batch_size))
+
+
+def fit_and_rest(operator: Operator, request: Request, taken: Pilot) -> tuple[Factors, Columns]:
+    """A low-rank M, and the pilot's columns of A − M."""
+    factors = fit(operator, request)
+    low_rank = Operator(
+        operator.space, lambda v: operator.space.generate(Factors.times, factors, v)
+    )
+
+    def column(place: jax.Array) -> jax.Array:
+        is_place = jnp.arange(operator.space.size, dtype=jnp.int32) == place
+        return low_rank.on_flat_vector(is_place.astype(jnp.float32))
+
+    rest = taken.images - jax.vmap(column)(taken.places).astype(taken.images.dtype)
+    return factors, Columns.of(rest, taken.places, taken.unit)
+
+
+def error_at_pilot(operator: Operator, _: Request, value: PyTree, taken: Pilot) -> jax.Array:
+    """The relative error of another method's `value`, on the pilot's exact entries."""
+    found = Places.numbered(taken.places, operator.space.shapes).read(
+        operator.space.join(jax.tree.leaves(value))
+    )
+    exact = taken.images[np.arange(pilot.COLUMNS), taken.places]
+    return norms.batch_norm(found.astype(exact.dtype) - exact) / norms.batch_norm(exact)
+
+
+def _without(fit: Fit | None, operator: Operator) -> Operator:
+    if fit is None:
+        return operator
+    return deflated.with_same_diagonal(operator, fit.factors, fit.is_subtracted)
+
+
+def _labelled(
+    estimate: Estimate, plan: Plan, cases: dict[Choice, Any], otherwise: Choice
+) -> Estimate:
+    """With the first of the ways whose case holds, and with the products that came before it."""
+    numbers = [ways.number(way) for way in cases]
+    number = jnp.select(list(cases.values()), numbers, ways.number(otherwise))
+    num_probes = (
+        estimate.num_probes + pilot.PRODUCTS + jnp.where(plan.tries_fit, jnp.int32(FIT_PROBES), 0)
+    )
+    return dataclasses.replace(estimate, num_probes=num_probes, _looks=looks.of_choice(number))
+
+
+def by_probes(operator: Operator, request: Request, fit: Fit | None, plan: Plan) -> Estimate:
+    """They come in blocks, so that one program serves with and without the cost of a fit."""
+    total = request.budget(Rademacher())
+    block = math.lcm(
+        FIT_PROBES if total >= 5 * FIT_PROBES else _LEAST_BLOCK, request.schedule.num_devices
+    )
+    most, fewest = (max((total - pilot.PRODUCTS - n) // block, 1) for n in (0, FIT_PROBES))
+    blocks = jnp.where(plan.tries_fit, jnp.int32(fewest), most)
+    finished, schedule = request.schedule, request.schedule.counting_from(pilot.PRODUCTS, total)
+    request = dataclasses.replace(request, num_probes=block, schedule=schedule)
+    average = Rademacher()._average(_without(fit, operator), request)
+
+    def add(number: jax.Array, state: Moments) -> Moments:
+        def more() -> Moments:
+            return average.take(state, number * block, block)
+
+        return jax.lax.cond(number < blocks, more, lambda: state)
+
+    state = jax.lax.fori_loop(0, most, add, varying_like(average.start(), blocks))
+    finished.report(total, total, state)
+    found = Rademacher()._result(average.read(state), operator.space, request)
+    return _labelled(found, plan, {ways.FIT: fit is not None and fit.is_subtracted}, ways.PROBES)
+
+
+def by_passes(
+    operator: Operator, request: Request, fit: Fit | None, plan: Plan
+) -> tuple[Estimate, passes.Layout]:
+    """The estimate, and the layout that gives it again in one pass."""
+    space, total = operator.space, request.budget(Rademacher())
+    schedule = request.schedule.counting_from(pilot.PRODUCTS, total)
+    found = passes.run(
+        _without(fit, operator).on_flat_vector,
+        space.size,
+        max(space.roundoff),
+        total - pilot.PRODUCTS,
+        plan.start,
+        dataclasses.replace(request, schedule=schedule),
+    )
+    request.schedule.report(total, total, found.parts)
+    cases = {
+        ways.UNIT_VECTORS: plan.start.is_units,
+        ways.UNFINISHED_SEARCH: found.num_open > 0,
+        ways.SEARCH: plan.is_search,
+        ways.FIT_AND_LATTICE: fit is not None and fit.is_subtracted,
+    }
+    return _labelled(_estimate(found, operator, request), plan, cases, ways.LATTICE), found.layout
+
+
+def by_layout(
+    operator: Operator, request: Request, fit: Fit | None, layout: passes.Layout, limit: int
+) -> Estimate:
+    apply = _without(fit, operator).on_flat_vector
+    return _estimate(passes.repeated(apply, layout, limit, request), operator, request)
+
+
+def _estimate(found: passes.Found, operator: Operator, request: Request) -> Estimate:
+    """It has the types and the description of an estimate by plain probes."""
+    space = operator.space
+    images = traced(lambda: operator.apply(space.zeros())).output
+    dtypes = [trees.wide_dtype(x.dtype, y.dtype) for x, y in zip(space.specs, images, strict=True)]
+    value = space.from_flat(found.parts[0], dtypes)
+    stderr = space.from_flat(found.stderr, [trees.real_dtype(dtype) for dtype in dtypes])
+    moments = Moments.from_stderr(jnp.int32(passes.SWEEPS), value, stderr, None)
+    products = passes.SWEEPS * found.layout.num_colors
+    if request.reduction is not None:
+        moments = reduced(moments, request.reduction, request)
+    estimate = Rademacher()._result(moments, space, request, products)
+    if request.reduction is None or not request.reduction.is_trace:
+        return estimate
+    # A trace's error is known from those of all the entries, and so has many degrees of freedom.
+    return dataclasses.replace(estimate, _count=products)

@@ -1,0 +1,18 @@
+"""The ways that a call may take at run time. Stored results number them, so a new one goes last."""
+
+from jaxdiag._statistics.description import Choice
+
+EXACT = Choice("Exact", "exact")
+PROBES = Choice("Auto, with plain probes", "signs")
+UNIT_VECTORS = Choice("Auto, with unit vectors", "exact")
+SEARCH = Choice("Auto, with a search that is exact to rounding", "searched")
+UNFINISHED_SEARCH = Choice("Auto, with a search that left some entries to probes", "searched")
+LATTICE = Choice("Auto, with a lattice colouring", "sphere")
+FIT = Choice("Auto, with a low-rank fit", "signs")
+FIT_AND_LATTICE = Choice("Auto, with a low-rank fit and a lattice colouring", "sphere")
+
+WAYS = EXACT, PROBES, UNIT_VECTORS, SEARCH, UNFINISHED_SEARCH, LATTICE, FIT, FIT_AND_LATTICE
+
+
+def number(way: Choice) -> int:
+    return WAYS.index(way) + 1

@@ -1,0 +1,1 @@
+"""Seeded random operators, on which the default call is held to what it promises."""
