@@ -2,7 +2,8 @@
 
 import importlib
 
-NAMES = "paper flood epidemic posterior training pruning laplace consolidation applications"
+NAMES = """paper flood epidemic posterior training pruning laplace consolidation applications
+preconditioner deblurring"""
 
 for name in NAMES.split():
     example = importlib.import_module(f"examples.{name}")

@@ -57,7 +57,7 @@ def dense_hessian(loss, params):
 def assert_close(actual, expected, rtol=1e-5):
     """Compares each leaf of `actual`, relative to its own largest expected entry.
 
-    A leaf that should be 0 has no size of its own, and takes that of the whole.
+    A leaf that should be 0, or is a sum of squared rounding errors, takes the size of the whole.
     """
 
     def size(x):
@@ -67,7 +67,8 @@ def assert_close(actual, expected, rtol=1e-5):
     wanted = np.broadcast_to(wanted, found.shape)
     edges = np.cumsum([np.size(leaf) for leaf in jax.tree.leaves(actual)])[:-1]
     for x, y in zip(np.split(found, edges), np.split(wanted, edges), strict=True):
-        np.testing.assert_allclose(x, y, rtol=0, atol=rtol * (size(y) or size(wanted)))
+        scale = size(y) if size(y) > 1e-12 * size(wanted) else size(wanted)
+        np.testing.assert_allclose(x, y, rtol=0, atol=rtol * scale)
 
 
 def assert_mean(runs, expected, sigmas=4.5, rounding=1e-5):

@@ -9,16 +9,18 @@ import jaxdiag as jd
 from examples import (
     applications,
     consolidation,
+    deblurring,
     demo,
     epidemic,
     figures,
     flood,
     laplace,
     posterior,
+    preconditioner,
     pruning,
     training,
 )
-from tests.helpers import KEY
+from tests.helpers import KEY, assert_close
 
 pytestmark = pytest.mark.slow
 
@@ -96,3 +98,17 @@ def test_consolidation():
 )
 def test_applications(example, limit, x64):
     assert example() < limit
+
+
+def test_preconditioner():
+    problem = preconditioner.Problem.random(side=40)
+    estimate = jd.diagonal(problem.stiffness, problem.size, KEY)
+    assert_close(estimate.value, jnp.diag(jax.vmap(problem.stiffness)(jnp.eye(problem.size))))
+    plain, scaled = (preconditioner.residuals(problem, d) for d in (1, estimate.value))
+    assert 3 * len(scaled) < len(plain)
+
+
+def test_deblurring():
+    estimate, exact = deblurring.variances(deblurring.observed_pixels())
+    assert estimate.converged
+    assert jnp.median(jnp.abs(estimate.value / exact - 1)) < 0.02

@@ -34,14 +34,12 @@ def test_a_small_problem_is_exact_and_needs_no_key():
     assert_close(jd.trace(lambda v: M @ v, 3, KEY).value, 9)
 
 
-def test_a_large_operator_gets_a_fixed_budget():
+def test_a_large_operator_needs_a_key():
     def matvec(v):
         return 2 * v + jnp.roll(v, 1) / 4
 
     assert jd.diagonal(matvec, 256).num_probes == 256
     for estimator in (jd.diagonal, jd.trace):
-        found = estimator(matvec, 257, KEY)
-        assert_close(found.value, estimator(matvec, 257, KEY, num_probes=256).value, 0)
         with pytest.raises(TypeError, match="`key` is needed"):
             estimator(matvec, 257)
 

@@ -167,3 +167,45 @@ def test_any_number_of_examples_takes_full_steps(count):
     assert_close(found.value, np.mean(xs**2))
     jax.effects_barrier()
     assert len(steps) == 4
+
+
+LARGE = scipy.sparse.kronsum(
+    *[scipy.sparse.diags_array([-1.0, 3.0, -1.0], offsets=[-1, 0, 1], shape=(40, 40))] * 2
+)
+
+
+@slow
+@pytest.mark.parametrize("name", ["pmap", "checks on"])
+def test_the_default_call_is_exact_on_every_device(name):
+    matvec, like = jd.as_operator(LARGE)
+
+    def run(scale):
+        return jd.diagonal(lambda v: scale * matvec(v), like, KEY).value
+
+    assert_close(MAPS[name](run)(jnp.arange(4.0)), np.repeat(6 * np.arange(4.0), 1600))
+
+
+@slow
+def test_devices_share_the_default_calls_plain_probes():
+    B = np.random.default_rng(0).normal(size=(1600, 1600)).astype("f4")
+    mesh = jax.make_mesh((4,), ("x",), (jax.sharding.AxisType.Auto,))
+
+    def run(**options):
+        return jd.diagonal(lambda v: B @ v, 1600, KEY, **options).value
+
+    spread = jax.shard_map(lambda: run(axis_name="x"), mesh=mesh, in_specs=(), out_specs=P())
+    assert_close(jax.jit(spread)(), run(), 1e-4)
+
+
+@slow
+@pytest.mark.parametrize("axes", [jax.sharding.AxisType.Auto, jax.sharding.AxisType.Explicit])
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["bare", "jit"])
+def test_the_default_call_keeps_a_leafs_sharding(axes, wrap):
+    def matvec(v):
+        return {"u": 2 * v["u"] + jnp.roll(v["u"], 1, 1), "w": 3 * v["w"] + v["u"][:, 0]}
+
+    with jax.set_mesh(jax.make_mesh((4,), ("x",), (axes,))):
+        like = jax.device_put({"u": np.zeros((40, 50), "f4"), "w": np.zeros(40, "f4")}, P("x"))
+        found = wrap(lambda like: jd.diagonal(matvec, like, KEY))(like)
+    assert_close(found.value, [np.full(2000, 2), np.full(40, 3)])
+    assert found.value["u"].sharding.is_equivalent_to(like["u"].sharding, 2)

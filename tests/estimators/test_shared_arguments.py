@@ -82,7 +82,7 @@ EIGENVALUES = 3 - 2 * np.cos(2 * np.pi * np.arange(300) / 300)
 @slow
 def test_default_calls_above_the_exact_size():
     assert_within_errors(jd.gram_diagonal(ring, 300, KEY), np.full(300, 11.0))
-    assert_within_errors(jd.function_diagonal(jnp.square, ring, 300, KEY), np.full(300, 11.0))
+    assert_close(jd.function_diagonal(jnp.square, ring, 300, KEY).value, np.full(300, 11.0))
     found = jd.entries(ring, 300, KEY, np.arange(300), np.arange(300))
     assert_within_errors(found, np.full(300, 3.0))
 

@@ -19,7 +19,8 @@ def assert_indices(found, first, total, width):
         low, high = (flat(end) for end in estimate.interval(0.002))
         assert np.all((low >= 0) & (low <= exact) & (exact <= high) & (high <= 1))
         assert np.abs(flat(estimate.value) - exact).max() < width
-        assert (high - low).max() < min(30 * width, 0.3)
+        low, high = (flat(end) for end in estimate.interval(0.05))
+        assert (high - low).max() < min(10 * width, 0.2)
 
 
 def of_product(relative_variances):

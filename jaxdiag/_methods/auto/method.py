@@ -14,7 +14,7 @@ from jaxdiag._vectors import trees
 from jaxdiag._vectors.operator import Operator
 
 _LEAST_BUDGET = 96  # With fewer products, the pilot and a fit would take most of them.
-_WORKSPACE = 32  # About how many vectors the pilot or a pass holds.
+_WORKSPACE = 64  # About how many vectors the pilot or a pass holds.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,8 +34,8 @@ class Auto(Method):
     argument it takes at most 256, or up to 1,280 to finish an exact answer.
 
     Args:
-        max_bytes: The most memory to work in. It holds about 32 vectors, and tries a fit only if
-            400 take under a quarter of this. With less room it takes plain probes, as it does in
+        max_bytes: The most memory to work in. It holds up to 64 vectors, and tries a fit only if
+            400 take under an eighth of this. With less room it takes plain probes, as it does in
             half precision, or with fewer than 96 products.
 
     >>> def stencil(v):
@@ -47,7 +47,7 @@ class Auto(Method):
 
     __module__ = "jaxdiag"
 
-    max_bytes: int = dataclasses.field(default=2**31, kw_only=True)
+    max_bytes: int = dataclasses.field(default=4 * 2**30, kw_only=True)
 
     def __post_init__(self) -> None:
         checks.count("max_bytes", self.max_bytes, maximum=float("inf"))

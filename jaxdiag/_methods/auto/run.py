@@ -60,7 +60,7 @@ class Run:
 
     def estimate(self) -> Estimate:
         taken, chosen = self._planned()
-        if 4 * sketch.bytes_for(self.space, FIT_PROBES) > self.max_bytes:
+        if 8 * sketch.bytes_for(self.space, FIT_PROBES) > self.max_bytes:
             return self._followed(chosen._replace(tries_fit=np.asarray(False)), None)
         fitted = when(chosen.tries_fit, lambda: self._stage(stages.fit_and_rest, taken))
         if fitted is None:
