@@ -1,6 +1,5 @@
 """The default call on operators, beside 256 plain probes and asdex."""
 
-import importlib.util
 import subprocess
 import sys
 import time
@@ -78,7 +77,8 @@ def one_first_answer(name: str, way: str) -> None:
 
 def first_answers() -> None:
     ways = ["default", "plain", "default under jit", "plain under jit"]
-    ways += ["asdex"] * bool(importlib.util.find_spec("asdex"))
+    imports = subprocess.run([sys.executable, "-c", "import asdex"], capture_output=True)
+    ways += ["asdex"] * (imports.returncode == 0)
     harness.header("CPU seconds to the first answer, in a new process", "Operator", *ways)
 
     def seconds(name: str, way: str) -> str:

@@ -40,19 +40,29 @@ _LARGE_CONSTANT = 2**14
 def compiled(function: Callable[..., Result], *arguments: Any) -> Result:
     """`function(*arguments)`, as one program. It is quickest to recur if `function` is no closure,
     and the user's functions are among the `arguments` as `Traced` ones."""
+    return prepared(function, arguments)()
+
+
+def prepared(
+    function: Callable[..., Result], arguments: tuple[Any, ...], *examples: Any
+) -> Callable[..., Result]:
+    """`compiled`, for many calls that differ in their last arguments, which are like `examples`."""
     arrays: Operands = []
     parts = None
     if not _is_being_traced():
         with contextlib.suppress(fingerprint.Unrecognisable):
             parts = taken_apart((function, arguments), arrays)
     if parts is None or _may_be_differentiated(arrays):
-        return reusable(lambda: function(*arguments))()
+        return reusable(lambda *last: function(*arguments, *last), *examples)
+    jitted = _cached_jit(parts.key)
 
-    def run(arrays: Operands, _: Operands) -> Result:
-        same_function, same_arguments = parts.rebuild(iter(arrays))
-        return same_function(*same_arguments)
+    def run(given: Operands, _: Operands) -> Result:
+        same_function, same_arguments = parts.rebuild(iter(given[0]))
+        return same_function(*same_arguments, *given[1:])
 
-    return _run(_cached_jit(parts.key), run, arrays, [])
+    if examples:  # A NumPy array would otherwise be copied at every call.
+        arrays = [jax.device_put(x) if isinstance(x, np.ndarray) else x for x in arrays]
+    return lambda *last: _run(jitted, run, [arrays, *last], [])
 
 
 def reusable(

@@ -10,7 +10,7 @@ finish. So `_encrypted` is the only way to them, and gives them a kernel of thei
 """
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -31,6 +31,13 @@ _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 def block(key: jax.Array, high: jax.Array, low: jax.Array, count: int) -> tuple[jax.Array, ...]:
     """One or two independent random words for each pair of uint32 counters."""
     return _encrypted(key, high, low, lambda a, b: (a, b)[:count])
+
+
+@np.errstate(over="ignore")
+def block_on_host(key: jax.Array, high: np.ndarray, low: np.ndarray) -> tuple[Any, ...]:
+    """Both words of `block`, by NumPy."""
+    first, second = np.asarray(jax.random.key_data(key))
+    return _rounds(first, second, high, low)
 
 
 def subkey(key: jax.Array, first: Index, second: Index) -> jax.Array:
@@ -57,10 +64,7 @@ def _encrypted(
     return keep(*threefry2x32_p.bind(*varying_like(operands, operands)))
 
 
-@jax.jit
-def _unrolled(
-    first: jax.Array, second: jax.Array, high: jax.Array, low: jax.Array
-) -> tuple[jax.Array, jax.Array]:
+def _rounds(first: Any, second: Any, high: Any, low: Any) -> tuple[Any, Any]:
     schedule = (first, second, first ^ second ^ _PARITY)
     a, b = high + first, low + second
     for group in range(5):
@@ -70,3 +74,6 @@ def _unrolled(
         a = a + schedule[(group + 1) % 3]
         b = b + (schedule[(group + 2) % 3] + (group + 1))
     return a, b
+
+
+_unrolled = jax.jit(_rounds)

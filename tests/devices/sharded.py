@@ -10,7 +10,7 @@ from jax.sharding import AxisType
 
 import jaxdiag as jd
 from examples.fitting import stepper
-from tests.helpers import KEY, RNG, assert_close, slow, sweep
+from tests.helpers import KEY, RNG, assert_close, flat, slow, sweep
 
 MOVES_DATA = ("all-gather", "all-to-all", "collective-permute")
 
@@ -125,7 +125,12 @@ def test_the_sharding_is_kept_and_the_answer_is_the_same(name):
             program = jax.jit(run).lower(like).compile()
             result = program(like)
         # LowRank solves with sums of 8,192 terms, which devices add in another order.
-        assert_close(fields(result), fields(alone(whole)), 2e-3 if "LowRank" in name else 2e-4)
+        # The errors of a fit that is exact are rounding, so they are judged in the values' unit.
+        found, expected = (
+            flat(fields(x)) if "Low" in name or "XDiag" in name else fields(x)
+            for x in (result, alone(whole))
+        )
+        assert_close(found, expected, 2e-3 if "LowRank" in name else 2e-4)
         assert_sharded_like(result, like)
         assert [move for move in MOVES_DATA if move in program.as_text()] == []
         held, held_alone = (p.memory_analysis().temp_size_in_bytes for p in (program, alone))

@@ -31,7 +31,7 @@ class Auto(Method):
 
     The estimate uses none of the products that it chose by, so it is unbiased and its interval is
     proven. It prints its choice and its cost. It takes at most `num_probes` products. Without that
-    argument it takes at most 256, or up to 1,280 to finish an exact answer.
+    argument it takes at most 256, or up to 1,280 if it expects to finish an exact answer.
 
     Args:
         max_bytes: The most memory to work in. It holds up to 64 vectors, and tries a fit only if

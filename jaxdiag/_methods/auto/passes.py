@@ -14,29 +14,21 @@ and leaves it out of later passes, which makes the others easier to settle.
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdiag._methods.base import Request
-from jaxdiag._runtime.buffers import materialize, zeros_like_result
+from jaxdiag._methods.auto.products import SWEEPS, Array, Products
+from jaxdiag._runtime.buffers import materialize
 from jaxdiag._runtime.sharding import varying_like
-from jaxdiag._sampling import threefry
-from jaxdiag._sampling.schedule import Schedule
-from jaxdiag._sampling.stream import each_row
-from jaxdiag._statistics import norms
 from jaxdiag._statistics.intervals import SEARCH_LOOKS
 from jaxdiag._vectors import trees
-from jaxdiag._vectors.trees import ArrayMap
-
-SWEEPS = 3  # With two, float32 settles about one entry in 30,000 wrongly.
 
 _ROUNDING = 4  # Rounding units of a row's size, within which an entry is settled.
 _ON_SPHERE = SWEEPS  # The `slot` of an entry that is in all three vectors.
 _SPARE_COLORS = 64  # For the derivatives of the entries that a search left open.
-_OWN_COUNTERS = np.uint32(0x8000_0000)  # No probe has these numbers.
 
 
 class Start(NamedTuple):
@@ -49,34 +41,30 @@ class Start(NamedTuple):
         limit: The most products to take, if they seem enough to settle every entry.
     """
 
-    num_colors: jax.Array
-    is_lattice: jax.Array
-    is_units: jax.Array
-    settles: jax.Array
-    limit: jax.Array
+    num_colors: Array
+    is_lattice: Array
+    is_units: Array
+    settles: Array
+    limit: Array
 
 
 class Layout(NamedTuple):
     """Each entry's colour, or −1. `slot` is the one vector that it is in, or `_ON_SPHERE`."""
 
-    color: jax.Array
-    slot: jax.Array
-    num_colors: jax.Array
+    color: Array
+    slot: Array
+    num_colors: Array
 
 
 class Found(NamedTuple):
     """`parts` has the estimate, and its two errors. `layout` gives all that was settled at once."""
 
-    parts: jax.Array
+    parts: Array
     layout: Layout
-    num_open: jax.Array
-
-    @property
-    def stderr(self) -> jax.Array:
-        return norms.hypot(self.parts[1], self.parts[2]) / math.sqrt(2)
+    num_open: Array
 
 
-def search_cost(neighbours: Any, count: Any) -> Any:
+def search_cost(neighbours: Array, count: Array) -> Array:
     """About how many products settle `count` entries, with that many `neighbours` each.
 
     With a colour for each neighbour, a share 1/e of each colour is settled. So each neighbour costs
@@ -88,109 +76,97 @@ def search_cost(neighbours: Any, count: Any) -> Any:
 class _State(NamedTuple):
     found: Found
     upcoming: Start
-    number: jax.Array  # Of passes so far.
-    row_size: jax.Array  # The largest that each row has shown.
-    noise: jax.Array  # The mean error of the open entries.
+    number: Array  # Of passes so far.
+    row_size: Array  # The largest that each row has shown.
+    noise: Array  # The mean error of the open entries.
 
 
-def run(
-    apply: ArrayMap, size: int, eps: float, budget: int, start: Start, request: Request
-) -> Found:
-    """All the passes. The open entries get their mean, weighted by how quiet each pass was."""
-    position = jnp.arange(size, dtype=jnp.int32)
-    image = _image_like(apply, size)
-    real = trees.real_dtype(image.dtype)
+def run(products: Products, like: Array, eps: float, budget: int, start: Start) -> Found:
+    """All the passes, on images `like` one. The open entries get their mean, weighted by how quiet
+    each pass was."""
+    xp, size, real = products.xp, products.size, trees.real_dtype(like.dtype)
 
     def one_pass(state: _State) -> _State:
         (old, record, num_open), upcoming = state.found, state.upcoming
-        is_open = record.color < 0
-        words = _words(request.key, state.number, size)
-        rank = jnp.cumsum(is_open, dtype=jnp.int32) - 1
-        count = jnp.where(upcoming.is_units, -(-num_open // SWEEPS), upcoming.num_colors)
-        mixed = jnp.where(upcoming.is_lattice, position, _random_numbers(words)) % count
-        layout = Layout(
-            jnp.where(is_open, jnp.where(upcoming.is_units, rank // SWEEPS, mixed), -1),
-            jnp.where(upcoming.is_units, rank % SWEEPS, _ON_SPHERE),
-            count,
-        )
+        is_open, words = record.color < 0, products.words(state.number, size)
+        layout = _layout(upcoming, is_open, num_open, words)
 
-        def report(color: jax.Array, images: jax.Array) -> None:
-            done = SWEEPS * (record.num_colors + color + 1)
-            request.schedule.report(jnp.minimum(done, budget - 1), budget, images)
+        def report(num_colors: Array, images: Array) -> None:
+            done = SWEEPS * (record.num_colors + num_colors)
+            products.report(xp.minimum(done, budget - 1), budget, images)
 
-        new, shown = _probed(apply, layout, words, image, request.schedule, report)
-        row_size = jnp.maximum(state.row_size, shown)
-        error = jnp.abs(new[1]) + jnp.abs(new[2])
+        new, shown = _probed(products, layout, _frame(words, layout.slot, real), like, report)
+        row_size = xp.maximum(state.row_size, shown)
+        error = abs(new[1]) + abs(new[2])
         # A value that is not finite will stay so, and is settled too.
         is_quiet = ~(error > _ROUNDING * eps * row_size)
         settles = is_open & (is_quiet | ~upcoming.settles)
         remains = is_open & ~settles
-        left = remains.sum(dtype=jnp.int32)
-        noise = jnp.where(remains, error / jnp.maximum(left, 1).astype(real), 0).sum()
+        left = remains.sum(dtype=np.int32)
+        noise = xp.where(remains, error / xp.maximum(left, 1).astype(real), 0).sum()
         share = 1 / (1 + (noise / state.noise) ** 2)
-        mean = jnp.where(remains[None], old + trees.scaled(new - old, share), old)
+        mean = xp.where(remains[None], old + (new - old) * share.astype(like.dtype), old)
         record = Layout(
-            jnp.where(settles, record.num_colors + layout.color, record.color),
-            jnp.where(settles, layout.slot, record.slot),
-            record.num_colors + count,
+            xp.where(settles, record.num_colors + layout.color, record.color),
+            xp.where(settles, layout.slot, record.slot),
+            record.num_colors + layout.num_colors,
         )
-        following = _following(upcoming, count, num_open, left, SWEEPS * record.num_colors, budget)
-        found = Found(jnp.where(settles[None], new, mean), record, left)
-        return _State(found, following, state.number + 1, row_size, noise * jnp.sqrt(share))
+        found = Found(xp.where(settles[None], new, mean), record, left)
+        following = _following(upcoming, layout.num_colors, num_open, found, budget)
+        return _State(found, following, state.number + 1, row_size, noise * xp.sqrt(share))
 
-    def goes_on(state: _State) -> jax.Array:
+    def goes_on(state: _State) -> Array:
         has_work = state.upcoming.is_units | (state.upcoming.num_colors > 0)
         return (state.found.num_open > 0) & has_work & (state.number < SEARCH_LOOKS - 1)
 
-    nothing = Layout(
-        jnp.full(size, -1, jnp.int32), jnp.full(size, _ON_SPHERE, jnp.int32), jnp.int32(0)
-    )
-    found = Found(jnp.zeros((SWEEPS, size), image.dtype), nothing, jnp.int32(size))
-    first = _State(found, start, jnp.int32(0), jnp.zeros(size, real), jnp.asarray(jnp.inf, real))
-    return jax.lax.while_loop(goes_on, one_pass, varying_like(first, [request.key, image])).found
+    zero = xp.asarray(0, np.int32)
+    nothing = Layout(xp.full(size, -1, np.int32), xp.full(size, _ON_SPHERE, np.int32), zero)
+    found = Found(xp.zeros((SWEEPS, size), like.dtype), nothing, zero + size)
+    first = _State(found, start, zero, xp.zeros(size, real), xp.asarray(np.inf, real))
+    found = products.loop(goes_on, one_pass, first, like).found
+    products.report(budget, budget, found.parts)
+    return found
 
 
-def _following(
-    last: Start,
-    num_colors: jax.Array,
-    before: jax.Array,
-    left: jax.Array,
-    used: jax.Array,
-    budget: int,
-) -> Start:
+def _layout(upcoming: Start, is_open: Array, num_open: Array, words: tuple[Array, ...]) -> Layout:
+    xp = is_open.__array_namespace__()
+    rank = xp.cumsum(is_open, dtype=np.int32) - 1
+    count = xp.where(upcoming.is_units, -(-num_open // SWEEPS), upcoming.num_colors)
+    position = xp.arange(len(is_open), dtype=np.int32)
+    mixed = xp.where(upcoming.is_lattice, position, _random_numbers(words)) % count
+    color = xp.where(upcoming.is_units, rank // SWEEPS, mixed)
+    slot = xp.where(upcoming.is_units, rank % SWEEPS, _ON_SPHERE)
+    return Layout(xp.where(is_open, color, -1), slot, count)
+
+
+def _following(last: Start, num_colors: Array, before: Array, found: Found, budget: int) -> Start:
     """The next pass. With d open neighbours and c colours, a share exp(−d/c) was settled."""
-    colors, was_open, is_open = (x.astype(jnp.float32) for x in (num_colors, before, left))
+    xp, used = found.parts.__array_namespace__(), SWEEPS * found.layout.num_colors
+    colors, was_open, is_open = (x.astype(np.float32) for x in (num_colors, before, found.num_open))
     settled = (was_open - is_open + 0.5) / (was_open + 1)
-    neighbours = -colors * jnp.log(settled) * is_open / was_open
+    neighbours = -colors * xp.log(settled) * is_open / was_open
     cost, room = search_cost(neighbours, is_open), last.limit - used
-    steered = jnp.minimum(
-        jnp.maximum(jnp.round(neighbours).astype(jnp.int32) + 1, 2), room // SWEEPS
-    )
+    steered = xp.minimum(xp.maximum(xp.round(neighbours).astype(np.int32) + 1, 2), room // SWEEPS)
     return last._replace(
         # A search that cannot finish spends the rest of the budget, and no more, on one last pass.
-        num_colors=jnp.where(cost <= room.astype(jnp.float32), steered, (budget - used) // SWEEPS),
-        is_lattice=varying_like(jnp.bool_(False), last),
-        is_units=(left + SWEEPS <= room) & (is_open <= cost),
+        num_colors=xp.where(cost <= room.astype(np.float32), steered, (budget - used) // SWEEPS),
+        is_lattice=last.is_lattice & False,
+        is_units=(found.num_open + SWEEPS <= room) & (is_open <= cost),
     )
 
 
-def repeated(apply: ArrayMap, layout: Layout, limit: int, request: Request) -> Found:
+def repeated(products: Products, like: jax.Array, layout: Layout, limit: int) -> Found:
     """One pass over the `layout` that `run` found, which reverse mode can differentiate."""
-    size = len(layout.color)
-    words = _words(request.key, jnp.int32(0), size)
-    is_open = layout.color < 0
+    words, is_open = products.words(0, products.size), layout.color < 0
     spare = layout.num_colors + _random_numbers(words) % _SPARE_COLORS
     color = jnp.where(is_open, spare, layout.color)
-    frame, image = (
-        _frame(words, layout.slot, _image_like(apply, size).dtype),
-        _image_like(apply, size),
-    )
-    nothing = varying_like(jnp.zeros((SWEEPS, size), image.dtype), [request.key, image])
+    frame = _frame(words, layout.slot, trees.real_dtype(like.dtype))
+    nothing = varying_like(jnp.zeros(frame.shape[1:], like.dtype), [words, like])
 
     @jax.checkpoint
     def of_color(number: jax.Array) -> jax.Array:
         def own() -> jax.Array:
-            return _images(apply, color == number, frame[0], request.schedule)[0]
+            return _images(products, color == number, frame[0])[0]
 
         return jax.lax.cond(number <= color.max(), own, lambda: nothing)
 
@@ -199,66 +175,53 @@ def repeated(apply: ArrayMap, layout: Layout, limit: int, request: Request) -> F
     return Found(_parts(frame, images), layout, is_open.sum(dtype=jnp.int32))
 
 
-def _image_like(apply: ArrayMap, size: int) -> jax.Array:
-    return zeros_like_result(lambda: apply(jnp.zeros(size, jnp.float32)))
-
-
-def _words(key: jax.Array, number: jax.Array, size: int) -> tuple[jax.Array, ...]:
-    counter = _OWN_COUNTERS + number.astype(jnp.uint32)
-    return threefry.block(key, counter, jnp.arange(size, dtype=jnp.uint32), 2)
-
-
-def _random_numbers(words: tuple[jax.Array, ...]) -> jax.Array:
+def _random_numbers(words: tuple[Array, ...]) -> Array:
     """From the low 9 bits of each word, which `_frame` does not read."""
-    return (((words[0] & 511) << 9) | (words[1] & 511)).astype(jnp.int32)
+    return (((words[0] & 511) << 9) | (words[1] & 511)).astype(np.int32)
 
 
-def _frame(words: tuple[jax.Array, ...], slot: jax.Array, dtype: np.dtype) -> jax.Array:
+def _frame(words: tuple[Array, ...], slot: Array, dtype: np.dtype) -> Array:
     """For each entry, z and two vectors across it, all of length √3. A unit vector has only z."""
-    u, v = (((x >> 9).astype(trees.real_dtype(dtype)) + 0.5) / 2**22 - 1 for x in words)
+    xp = slot.__array_namespace__()
+    u, v = (((x >> 9).astype(dtype) + 0.5) / 2**22 - 1 for x in words)
     # On a sphere the height is uniform, and so is the angle around it.
-    radius, cos, sin = jnp.sqrt((1 - u) * (1 + u)), jnp.cos(np.pi * v), jnp.sin(np.pi * v)
+    radius, cos, sin = xp.sqrt((1 - u) * (1 + u)), xp.cos(math.pi * v), xp.sin(math.pi * v)
     rows = [[radius * cos, radius * sin, u], [u * cos, u * sin, -radius], [-sin, cos, 0 * u]]
-    alone = (np.arange(SWEEPS)[:, None] == 0)[..., None] & (
-        np.arange(SWEEPS, dtype=np.int32)[None, :, None] == slot[None, None]
-    )
-    sphere = math.sqrt(SWEEPS) * jnp.array(rows)
-    return materialize(
-        lambda: jnp.where(slot[None, None] == _ON_SPHERE, sphere, alone.astype(u.dtype))
-    )
+    slots = np.array([range(SWEEPS), [-1] * SWEEPS, [-1] * SWEEPS], np.int32)[..., None]
+    alone = (slots == slot[None, None]).astype(dtype)
+    frame = xp.where(slot[None, None] == _ON_SPHERE, math.sqrt(SWEEPS) * xp.array(rows), alone)
+    return frame if xp is np else materialize(lambda: frame)
 
 
-def _images(
-    apply: ArrayMap, is_member: jax.Array, z: jax.Array, schedule: Schedule
-) -> tuple[jax.Array, jax.Array]:
+def _images(products: Products, is_member: Array, z: Array) -> tuple[Array, Array]:
     """The three images on a colour's own entries, and everywhere."""
-    probes = jnp.where(is_member[None], z, 0)
-    images = each_row(apply, probes, schedule.batch_size)
-    return jnp.where(probes != 0, images, 0), images
+    probes = products.xp.where(is_member[None], z, 0)
+    images = products.of_rows(probes)
+    return products.xp.where(probes != 0, images, 0), images
 
 
-def _parts(frame: jax.Array, images: jax.Array) -> jax.Array:
-    along = sum(trees.scaled(images[k][None], frame[:, k]) for k in range(SWEEPS))
-    return trees.scaled(along, 1 / sum(frame[:1, k] ** 2 for k in range(SWEEPS)))  # type: ignore[arg-type]
+def _parts(frame: Array, images: Array) -> Array:
+    frame = frame.astype(images.dtype)
+    along = sum(images[k][None] * frame[:, k] for k in range(SWEEPS))
+    return along / sum(frame[:1, k] ** 2 for k in range(SWEEPS))
 
 
 def _probed(
-    apply: ArrayMap,
+    products: Products,
     layout: Layout,
-    words: tuple[jax.Array, ...],
-    like: jax.Array,
-    schedule: Schedule,
-    report: Callable[[jax.Array, jax.Array], None],
-) -> tuple[jax.Array, jax.Array]:
+    frame: Array,
+    like: Array,
+    report: Callable[[Array, Array], None],
+) -> tuple[Array, Array]:
     """One pass: its `parts`, and the size that each row showed, which its rounding goes with."""
-    frame = _frame(words, layout.slot, like.dtype)
 
-    def add(color: jax.Array, so_far: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        own, images = _images(apply, layout.color == color, frame[0], schedule)
-        report(color, own)
-        return so_far[0] + own, so_far[1] + sum(jnp.abs(images[k]) for k in range(SWEEPS)) / SWEEPS
+    def add(so_far: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        color, found, sizes = so_far
+        own, images = _images(products, layout.color == color, frame[0])
+        report(color + 1, own)
+        return color + 1, found + own, sizes + sum(abs(images[k]) for k in range(SWEEPS)) / SWEEPS
 
-    nothing = jnp.zeros((SWEEPS, *like.shape), like.dtype), jnp.zeros_like(like.real)
-    start = varying_like(nothing, [words, like])
-    images, row_size = jax.lax.fori_loop(jnp.int32(0), layout.num_colors, add, start)
+    xp = products.xp
+    start = xp.asarray(0, np.int32), xp.zeros(frame.shape[1:], like.dtype), 0 * frame[0, 0]
+    _, images, row_size = products.loop(lambda x: x[0] < layout.num_colors, add, start, like)
     return _parts(frame, images), row_size

@@ -1,16 +1,12 @@
-"""Choosing a way from the pilot's columns.
+"""Choosing a way from the pilot's columns, which are NumPy arrays or traced ones."""
 
-The functions here take NumPy arrays or traced ones, so outside `jit` they compile nothing.
-"""
-
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxdiag._methods.auto.passes import SWEEPS, Start, search_cost
+from jaxdiag._methods.auto.passes import Start, search_cost
 from jaxdiag._methods.auto.pilot import COLUMNS, Columns
-
-Array = Any
+from jaxdiag._methods.auto.products import SWEEPS, Array
 
 _CANDIDATES = 512
 _ROUNDING = 4  # Rounding units of a column's size, below which an entry counts as 0.
@@ -43,7 +39,6 @@ class Plan(NamedTuple):
     error: Array
 
 
-@np.errstate(all="ignore")
 def choose(
     columns: Columns, nonlinearity: Array, size: int, eps: float, budget: int, limit: int
 ) -> Plan:
@@ -81,7 +76,6 @@ def choose(
     return Plan(start, *flags, error=xp.where(is_exact, 0, error))  # type: ignore[misc]
 
 
-@np.errstate(all="ignore")
 def after_fit(
     plan: Plan, before: Columns, after: Columns, size: int, eps: float, budget: int
 ) -> tuple[Plan, Array]:

@@ -1,6 +1,7 @@
 """One call of `Auto`, from its pilot to its result."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -8,15 +9,17 @@ import jax
 import numpy as np
 
 from jaxdiag import _checks as checks
-from jaxdiag._methods.auto import pilot, plan, stages
+from jaxdiag._methods.auto import passes, pilot, plan, stages
 from jaxdiag._methods.auto.passes import Layout
 from jaxdiag._methods.auto.pilot import Pilot
 from jaxdiag._methods.auto.plan import Plan
+from jaxdiag._methods.auto.products import SWEEPS, Products
 from jaxdiag._methods.auto.stages import FIT_PROBES, Fit
 from jaxdiag._methods.base import Request
 from jaxdiag._methods.low_rank import sketch
 from jaxdiag._runtime.branches import derivative_alone, either, when
-from jaxdiag._runtime.compiled import compiled
+from jaxdiag._runtime.compiled import compiled, prepared
+from jaxdiag._sampling.schedule import Schedule
 from jaxdiag._statistics.description import Description
 from jaxdiag._statistics.estimate import Estimate
 from jaxdiag._tracing.programs import traced
@@ -30,6 +33,7 @@ Prepare = Callable[..., tuple[Operator, Request]]
 BUDGET = 256
 LIMIT = 5 * BUDGET
 
+_MOST_ON_HOST = 2**17  # Entries. For more, NumPy takes longer than compiling does.
 _FAR_FROM_LINEAR = 0.01
 _UNCONVERGED = (
     "The products of `matvec` are linear only to {:.1g}, so the result may be off by that share or "
@@ -58,18 +62,24 @@ class Run:
         """A run inside a larger program, on an operator that is joined already."""
         return cls(operator.space, request, max_bytes, lambda own: (operator, own), (), False)
 
+    @np.errstate(all="ignore")
     def estimate(self) -> Estimate:
         taken, chosen = self._planned()
         if 8 * sketch.bytes_for(self.space, FIT_PROBES) > self.max_bytes:
-            return self._followed(chosen._replace(tries_fit=np.asarray(False)), None)
-        fitted = when(chosen.tries_fit, lambda: self._stage(stages.fit_and_rest, taken))
+            return self._followed(taken, chosen._replace(tries_fit=np.asarray(False)), None)
+        fitted = when(chosen.tries_fit, lambda: self._stage(stages.fit_and_columns, taken.places))
         if fitted is None:
-            return self._followed(chosen, None)
-        factors, rest = fitted
-        before, after = self._read((taken.columns, rest))
-        chosen, helps = plan.after_fit(chosen, before, after, *self._facts(FIT_PROBES))
-        return self._followed(chosen, Fit(factors, helps))
+            return self._followed(taken, chosen, None)
+        images, low_rank, places, unit = self._read(
+            (taken.images, fitted[1], taken.places, taken.unit)
+        )
+        rest = pilot.Columns.of(images - low_rank.astype(images.dtype), places, unit)
+        chosen, helps = plan.after_fit(
+            chosen, self._read(taken.columns), rest, *self._facts(FIT_PROBES)
+        )
+        return self._followed(taken, chosen, Fit(fitted[0], helps))
 
+    @np.errstate(all="ignore")
     def beside(self, rival: Callable[[], Estimate], description: Description) -> Estimate:
         """The `rival`'s estimate, unless a search is exact, or another way has half its error.
 
@@ -82,6 +92,7 @@ class Run:
             error = self._read(self._stage(stages.error_at_pilot, theirs.value, taken))
             wins = wins | (2 * chosen.error + plan.ACCURATE < error)
         ours = self._followed(
+            taken,
             chosen._replace(
                 is_colored=chosen.is_colored & wins,
                 is_plain=chosen.is_plain & wins,
@@ -91,6 +102,7 @@ class Run:
         )
         if theirs is None:
             return ours._described(description)
+        self.request.schedule.report(self._budget, self._budget, theirs.value)
         if ours is not None:
             ours = dataclasses.replace(ours, num_probes=ours.num_probes + theirs.num_probes)
             ours = ours._described(theirs._description)
@@ -98,7 +110,7 @@ class Run:
         return either(wins, ours, theirs)
 
     def _planned(self) -> tuple[Pilot, Plan]:
-        taken = self._stage(stages.take_pilot)
+        taken = self._with_products(None, pilot.take)
         columns, nonlinearity = self._read((taken.columns, taken.nonlinearity))
         if self.is_bare and nonlinearity > _FAR_FROM_LINEAR:
             checks.warn(_UNCONVERGED.format(nonlinearity))
@@ -113,14 +125,21 @@ class Run:
     def _budget(self) -> int:
         return self.request.num_probes or BUDGET
 
-    def _followed(self, chosen: Plan, fit: Fit | None) -> Estimate:
-        by_passes = when(chosen.is_colored, lambda: self._stage(stages.by_passes, fit, chosen))
-        colored, layout = by_passes or (None, None)
+    def _followed(self, taken: Pilot, chosen: Plan, fit: Fit | None) -> Estimate:
+        like = taken.images[0]
+
+        def by_passes() -> tuple[Estimate, Layout]:
+            found = self._with_products(fit, passes.run, like, *self._facts(0)[1:], chosen.start)
+            is_fitted = np.asarray(False) if fit is None else fit.is_subtracted
+            arrays = jax.tree.map(np.asarray, found) if self._is_on_host else found
+            return self._stage(stages.of_passes, arrays, is_fitted, chosen), found.layout
+
+        colored, layout = when(chosen.is_colored, by_passes) or (None, None)
         plain = when(chosen.is_plain, lambda: self._stage(stages.by_probes, fit, chosen))
         found = either(chosen.is_colored, colored, plain)
         if self.is_bare or layout is None or not self._may_be_differentiated():
             return found
-        again = self._again(chosen, fit, layout)
+        again = self._again(chosen, fit, like, layout)
         value, stderr = jax.tree.map(
             lambda x, changing: x + derivative_alone(changing),
             (found.value, found.stderr),
@@ -128,7 +147,7 @@ class Run:
         )
         return dataclasses.replace(found, value=value, stderr=stderr)
 
-    def _again(self, chosen: Plan, fit: Fit | None, layout: Layout) -> Estimate:
+    def _again(self, chosen: Plan, fit: Fit | None, like: jax.Array, layout: Layout) -> Estimate:
         """The same estimate, for autodiff: the plan is held fixed, and no loop has an open end."""
         silent = dataclasses.replace(self.request.schedule, progress=None)
         request = dataclasses.replace(self.request, num_probes=self._budget, schedule=silent)
@@ -142,7 +161,7 @@ class Run:
         limit = self.request.num_probes or LIMIT
         colored = when(
             chosen.is_colored,
-            lambda: stage(stages.by_layout, fit, layout, limit),
+            lambda: stage(stages.by_layout, fit, like, layout, limit),
             differentiable=True,
         )
         plain = when(
@@ -155,9 +174,32 @@ class Run:
         once = traced(lambda: request.reduce(operator.apply(operator.space.zeros())))
         return any(checks.is_traced(x) and trees.is_inexact(x) for x in once.program.consts)
 
+    @property
+    def _is_on_host(self) -> bool:
+        return self.is_bare and self.space.size <= _MOST_ON_HOST and jax.process_count() == 1
+
+    @functools.cached_property
+    def _request(self) -> Request:
+        """That of the stages, which count their progress from the pilot's end."""
+        schedule = self.request.schedule.counting_from(pilot.PRODUCTS, self._budget)
+        return dataclasses.replace(self.request, num_probes=self._budget, schedule=schedule)
+
+    def _with_products(
+        self, fit: Fit | None, function: Callable[..., Result], *more: Any
+    ) -> Result:
+        if not self._is_on_host:
+            return self._stage(stages.with_products, fit, function, *more)
+        dtype = trees.real_dtype(trees.wide_dtype(*(spec.dtype for spec in self.space.specs)))
+        example = np.zeros((SWEEPS, self.space.size), dtype)
+        # Without the rest of the request, every call on this operator shares the program.
+        plain = Request(self.request.key, None, Schedule(self.request.schedule.batch_size))
+        program = prepared(
+            _held_fixed, (stages.multiply, self.prepare, self.arguments, plain, fit), example
+        )
+        return function(Products.on_host(program, example, self._request), *more)
+
     def _stage(self, stage: Callable[..., Result], *more: Any) -> Result:
-        request = dataclasses.replace(self.request, num_probes=self._budget)
-        arguments = stage, self.prepare, self.arguments, request, more
+        arguments: Any = stage, self.prepare, self.arguments, self._request, *more
         return compiled(_held_fixed, *arguments) if self.is_bare else _held_fixed(*arguments)
 
     def _read(self, tree: Result) -> Result:
@@ -169,7 +211,7 @@ def _held_fixed(
     prepare: Prepare,
     arguments: tuple[Any, ...],
     request: Request,
-    more: tuple[Any, ...],
+    *more: Any,
 ) -> Result:
     operator, request = prepare(*arguments, request)
     fixed = dataclasses.replace(operator, apply=lambda v: jax.lax.stop_gradient(operator.apply(v)))

@@ -2,15 +2,17 @@
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxdiag._methods.auto import passes, pilot, ways
-from jaxdiag._methods.auto.pilot import Columns, Pilot
+from jaxdiag._methods.auto.pilot import Pilot
 from jaxdiag._methods.auto.plan import Plan
+from jaxdiag._methods.auto.products import SWEEPS, Products
 from jaxdiag._methods.base import Request
 from jaxdiag._methods.low_rank import deflated
 from jaxdiag._methods.low_rank.deflated import Factors
@@ -28,6 +30,8 @@ from jaxdiag._vectors.operator import Operator
 from jaxdiag._vectors.places import Places
 from jaxdiag._vectors.trees import PyTree
 
+Result = TypeVar("Result")
+
 FIT_PROBES = 48
 
 _LEAST_BLOCK = 16
@@ -38,27 +42,32 @@ class Fit(NamedTuple):
     is_subtracted: jax.Array
 
 
-def take_pilot(operator: Operator, request: Request) -> Pilot:
-    return pilot.take(operator.on_flat_vector, operator.space.size, request)
+def with_products(
+    operator: Operator,
+    request: Request,
+    fit: Fit | None,
+    function: Callable[..., Result],
+    *more: Any,
+) -> Result:
+    return function(Products.traced(_without(fit, operator), request), *more)
+
+
+def multiply(operator: Operator, request: Request, fit: Fit | None, rows: jax.Array) -> jax.Array:
+    return Products.traced(_without(fit, operator), request).of_rows(rows)
 
 
 def fit(operator: Operator, request: Request) -> Factors:
     return deflated.fitted(operator, request.key, FIT_PROBES, Schedule(request.schedule.batch_size))
 
 
-def fit_and_rest(operator: Operator, request: Request, taken: Pilot) -> tuple[Factors, Columns]:
-    """A low-rank M, and the pilot's columns of A − M."""
-    factors = fit(operator, request)
-    low_rank = Operator(
-        operator.space, lambda v: operator.space.generate(Factors.times, factors, v)
-    )
-
-    def column(place: jax.Array) -> jax.Array:
-        is_place = jnp.arange(operator.space.size, dtype=jnp.int32) == place
-        return low_rank.on_flat_vector(is_place.astype(jnp.float32))
-
-    rest = taken.images - jax.vmap(column)(taken.places).astype(taken.images.dtype)
-    return factors, Columns.of(rest, taken.places, taken.unit)
+def fit_and_columns(
+    operator: Operator, request: Request, places: jax.Array
+) -> tuple[Factors, jax.Array]:
+    """A low-rank M, and its columns at the pilot's `places`."""
+    space, factors = operator.space, fit(operator, request)
+    low_rank = Operator(space, lambda v: space.generate(Factors.times, factors, v))
+    is_place = jnp.arange(space.size, dtype=jnp.int32)[None] == places[:, None]
+    return factors, jax.vmap(low_rank.on_flat_vector)(is_place.astype(jnp.float32))
 
 
 def error_at_pilot(operator: Operator, _: Request, value: PyTree, taken: Pilot) -> jax.Array:
@@ -96,8 +105,7 @@ def by_probes(operator: Operator, request: Request, fit: Fit | None, plan: Plan)
     )
     most, fewest = (max((total - pilot.PRODUCTS - n) // block, 1) for n in (0, FIT_PROBES))
     blocks = jnp.where(plan.tries_fit, jnp.int32(fewest), most)
-    finished, schedule = request.schedule, request.schedule.counting_from(pilot.PRODUCTS, total)
-    request = dataclasses.replace(request, num_probes=block, schedule=schedule)
+    request = dataclasses.replace(request, num_probes=block)
     average = Rademacher()._average(_without(fit, operator), request)
 
     def add(number: jax.Array, state: Moments) -> Moments:
@@ -107,40 +115,33 @@ def by_probes(operator: Operator, request: Request, fit: Fit | None, plan: Plan)
         return jax.lax.cond(number < blocks, more, lambda: state)
 
     state = jax.lax.fori_loop(0, most, add, varying_like(average.start(), blocks))
-    finished.report(total, total, state)
+    request.schedule.report(total - pilot.PRODUCTS, total, state)
     found = Rademacher()._result(average.read(state), operator.space, request)
     return _labelled(found, plan, {ways.FIT: fit is not None and fit.is_subtracted}, ways.PROBES)
 
 
-def by_passes(
-    operator: Operator, request: Request, fit: Fit | None, plan: Plan
-) -> tuple[Estimate, passes.Layout]:
-    """The estimate, and the layout that gives it again in one pass."""
-    space, total = operator.space, request.budget(Rademacher())
-    schedule = request.schedule.counting_from(pilot.PRODUCTS, total)
-    found = passes.run(
-        _without(fit, operator).on_flat_vector,
-        space.size,
-        max(space.roundoff),
-        total - pilot.PRODUCTS,
-        plan.start,
-        dataclasses.replace(request, schedule=schedule),
-    )
-    request.schedule.report(total, total, found.parts)
+def of_passes(
+    operator: Operator, request: Request, found: passes.Found, is_fitted: jax.Array, plan: Plan
+) -> Estimate:
     cases = {
         ways.UNIT_VECTORS: plan.start.is_units,
         ways.UNFINISHED_SEARCH: found.num_open > 0,
         ways.SEARCH: plan.is_search,
-        ways.FIT_AND_LATTICE: fit is not None and fit.is_subtracted,
+        ways.FIT_AND_LATTICE: is_fitted,
     }
-    return _labelled(_estimate(found, operator, request), plan, cases, ways.LATTICE), found.layout
+    return _labelled(_estimate(found, operator, request), plan, cases, ways.LATTICE)
 
 
 def by_layout(
-    operator: Operator, request: Request, fit: Fit | None, layout: passes.Layout, limit: int
+    operator: Operator,
+    request: Request,
+    fit: Fit | None,
+    like: jax.Array,
+    layout: passes.Layout,
+    limit: int,
 ) -> Estimate:
-    apply = _without(fit, operator).on_flat_vector
-    return _estimate(passes.repeated(apply, layout, limit, request), operator, request)
+    found = with_products(operator, request, fit, passes.repeated, like, layout, limit)
+    return _estimate(found, operator, request)
 
 
 def _estimate(found: passes.Found, operator: Operator, request: Request) -> Estimate:
@@ -149,9 +150,10 @@ def _estimate(found: passes.Found, operator: Operator, request: Request) -> Esti
     images = traced(lambda: operator.apply(space.zeros())).output
     dtypes = [trees.wide_dtype(x.dtype, y.dtype) for x, y in zip(space.specs, images, strict=True)]
     value = space.from_flat(found.parts[0], dtypes)
-    stderr = space.from_flat(found.stderr, [trees.real_dtype(dtype) for dtype in dtypes])
-    moments = Moments.from_stderr(jnp.int32(passes.SWEEPS), value, stderr, None)
-    products = passes.SWEEPS * found.layout.num_colors
+    error = norms.hypot(found.parts[1], found.parts[2]) / math.sqrt(2)
+    stderr = space.from_flat(error, [trees.real_dtype(dtype) for dtype in dtypes])
+    moments = Moments.from_stderr(jnp.int32(SWEEPS), value, stderr, None)
+    products = SWEEPS * found.layout.num_colors
     if request.reduction is not None:
         moments = reduced(moments, request.reduction, request)
     estimate = Rademacher()._result(moments, space, request, products)
