@@ -3,7 +3,7 @@
 import subprocess
 import sys
 
-NAMES = """speed growth bare_calls default_call accuracy functions curvature zoo scanned memory
+NAMES = """speed growth bare_calls default_call accuracy functions curvature zoo first_answers scanned memory
 data_sets laplacian lbfgs sensitivity sobol"""
 
 for name in NAMES.split():

@@ -132,8 +132,10 @@ class Compact(nn.Module):
         return self.function(x)
 
 
-def trained(name: str) -> tuple[Callable[[Any], jax.Array], Any]:
+def trained(name: str, examples: int = EXAMPLES) -> tuple[Callable[[Any], jax.Array], Any]:
     function, inputs = MODELS[name]
+    if examples != EXAMPLES:
+        inputs = np.random.default_rng(2).normal(size=(examples, *inputs.shape[1:])).astype("f4")
     model = Compact(function)
     logits, variables = jax.jit(model.init_with_output)(jax.random.key(0), inputs)
     labels = np.random.default_rng(1).integers(CLASSES, size=logits.shape[:-1])

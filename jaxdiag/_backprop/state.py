@@ -1,7 +1,7 @@
 """What has arrived at each value, while the backward pass goes through one graph."""
 
 import dataclasses
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Hashable, Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -56,6 +56,7 @@ class State:
     Attributes:
         arrived: The cotangents of the values that the pass has not yet gone beyond.
         waiting: The gradients of layers that wait for the others which share their weight.
+        notes: What one source leaves for a later one.
     """
 
     def __init__(self, whole: Pass, tape: Tape, key: jax.Array | None) -> None:
@@ -66,6 +67,7 @@ class State:
         self.arrived: dict[int, Cotangents] = {}
         self.waiting: list[LazyGradient] = []
         self.bypasses: dict[Op, Bypass] = {}
+        self.notes: dict[Hashable, list[jax.Array]] = {}
 
     def of_body(self, body: Graph, given: Environment, step: Index = 0) -> "State":
         """The body is run again for the purpose."""

@@ -1,24 +1,24 @@
 """An interval for any estimate, from its errors on a few exact entries."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from jaxdiag import _checks as checks
-from jaxdiag._estimators.exact_entries import exact_entries, operator_for, relative_errors
+from jaxdiag._estimators.exact_entries import exact_entries, operator_for
 from jaxdiag._runtime.compiled import compiled
 from jaxdiag._runtime.sharding import AxisName
 from jaxdiag._sampling.progress import Progress
 from jaxdiag._sampling.schedule import Schedule
-from jaxdiag._statistics import conformal
+from jaxdiag._statistics import conformal, measured
 from jaxdiag._statistics.calibrated import Calibrated
 from jaxdiag._statistics.estimate import Estimate
 from jaxdiag._vectors import trees
 from jaxdiag._vectors.joined import Joined
 from jaxdiag._vectors.operator import Matvec, Operator
 from jaxdiag._vectors.places import Places
+from jaxdiag._vectors.space import Space
 from jaxdiag._vectors.trees import PyTree
 
 NUM_ENTRIES = 64
@@ -73,22 +73,36 @@ def calibrate(
 def _by_products(
     estimate: Estimate, operator: Operator, key: jax.Array, count: int, schedule: Schedule
 ) -> Calibrated:
-    return calibrated(
-        estimate, lambda places: exact_entries(operator, places, schedule), key, count
-    )
+    places = drawn_places(key, operator.space, count)
+    return calibrated(estimate, places, exact_entries(operator, places, schedule))
 
 
-def calibrated(
-    estimate: Estimate, exact_at: Callable[[Places], jax.Array], key: jax.Array, count: int
-) -> Calibrated:
+def drawn_places(key: jax.Array, space: Space, count: int) -> Places:
+    """They are independent, as the guarantee needs."""
+    return Places.random(jax.random.fold_in(key, _OWN_STREAM), space.shapes, count)
+
+
+def calibrated(estimate: Estimate, places: Places, exact: jax.Array) -> Calibrated:
     values, errors = jax.tree.leaves(estimate.value), jax.tree.leaves(estimate.stderr)
-    # They are independent, as the guarantee needs.
-    places = Places.random(jax.random.fold_in(key, _OWN_STREAM), [x.shape for x in values], count)
-    exact, value = exact_at(places), places.read(values)
+    # A leaf was as likely as any other to be drawn, so each entry stands for its leaf's size.
+    weights = jnp.asarray([float(x.size) for x in values])[places.leaf]
     joined = Joined.of(values)
-    values, errors = joined.join(values), joined.join(errors)
+    places, values, errors = places.within(joined), joined.join(values), joined.join(errors)
     typical = conformal.typical_sizes(joined, values)
-    scale = places.within(joined).read(conformal.scales(joined, values, errors, typical))
+    value, scale = (
+        places.read(values),
+        places.read(conformal.scales(joined, values, errors, typical)),
+    )
     error = jnp.abs(trees.widen(value, exact) - trees.widen(exact, value))
     scores = jnp.where(error == 0, 0, error / scale.astype(error.dtype))
-    return Calibrated.of(estimate, jnp.sort(scores), typical, *relative_errors(value, exact))
+    ratios = jax.lax.stop_gradient(measured.relative(error, value, exact))
+    found = measured.median_and_range(ratios, weights)
+    return Calibrated.of(estimate, jnp.sort(scores), typical, *measured.stored(found))
+
+
+def as_calibrated(exact: Estimate, count: int) -> Calibrated:
+    """An exact estimate, with the leaves of one that was calibrated on `count` entries."""
+    values = jax.tree.leaves(exact.value)
+    joined, dtype = Joined.of(values), trees.wide_dtype(*(x.dtype for x in values))
+    typical, zero = conformal.typical_sizes(joined, joined.join(values)), jnp.zeros((), dtype)
+    return Calibrated.of(exact, jnp.full(count, conformal.EXACT, dtype), typical, zero, zero)

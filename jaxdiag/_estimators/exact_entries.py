@@ -60,7 +60,8 @@ def at_unit_vectors(
     def measure(drawn: tuple[jax.Array, Vector]) -> jax.Array:
         k, unit_vector = drawn
         found = entry(places.at(k), space.split(unit_vector))
-        return jnp.where(jnp.arange(count, dtype=jnp.int32) == k, found, 0)
+        is_own = jnp.arange(count, dtype=jnp.int32).reshape(-1, *[1] * found.ndim) == k
+        return jnp.where(is_own, found[None], 0)
 
     found = Stream.of(draw, measure, count, schedule).sum()
     return found if schedule.axis_name is None else jax.lax.psum(found, schedule.axis_name)

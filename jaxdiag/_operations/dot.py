@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 
 import jax
 import jax.numpy as jnp
@@ -28,6 +29,12 @@ class Contraction(LayerRule):
     """A product that sums over entries, as dense layers and convolutions do."""
 
     linearity: Linearity = Linearity.BILINEAR
+
+    def operations(self, eqn: core.JaxprEqn) -> float:
+        """Each entry of the result takes all of the second operand that is not aligned with it."""
+        summed = other_axes(rank_of(eqn, 1), self.aligned_axes(eqn, 1) or {})
+        terms = math.prod(shape_of(eqn.invars[1])[axis] for axis in summed)
+        return 2 * terms * math.prod(shape_of(eqn.outvars[0])) + super().operations(eqn)
 
 
 class Dot(Contraction):

@@ -7,6 +7,7 @@ Each default here claims nothing, so a primitive with no rule costs time or vari
 import abc
 import dataclasses
 import enum
+import math
 from collections.abc import Callable, Iterable
 from typing import TypeAlias
 
@@ -20,6 +21,8 @@ from jaxdiag._tracing.programs import Operands, shape_of
 AxisPairs: TypeAlias = Iterable[tuple[int, int]]
 Spelling: TypeAlias = Callable[[Operands], Operands]
 """The same function as an equation, written with other primitives or parameters."""
+
+ENTRY_COST = 4  # Reading and writing an entry takes about as long as this many multiplications.
 
 
 class Linearity(enum.Enum):
@@ -100,6 +103,15 @@ class Rule:
         entry of its result, as with a bias.
         """
         return False
+
+    def operations(self, eqn: core.JaxprEqn) -> float:
+        """About how many multiplications and additions it takes, or their worth in memory traffic.
+
+        A primitive with no rule is taken to be as costly as a factorization of a matrix.
+        """
+        size = max((math.prod(shape_of(x)) for x in [*eqn.invars, *eqn.outvars]), default=0)
+        is_dense = self is _GENERAL and any(len(shape_of(x)) > 1 for x in eqn.invars)
+        return size * (max(size**0.5, ENTRY_COST) if is_dense else ENTRY_COST)
 
     def before_vmap(self, eqn: core.JaxprEqn) -> Spelling | None:
         """A better spelling for a program that is about to be mapped over examples."""

@@ -36,6 +36,9 @@ class Move(Rule):
     def feeds_one_entry(self, eqn: core.JaxprEqn, position: int) -> bool:
         return not isinstance(self, Broadcast | Tile)
 
+    def operations(self, eqn: core.JaxprEqn) -> float:
+        return 0  # It fuses with what reads it.
+
 
 class Identity(Move, Entrywise):
     """It changes only a name, a type or a placement."""

@@ -9,17 +9,21 @@ from jaxdiag import _checks as checks
 Progress: TypeAlias = Callable[[int, Any], object] | bool
 """A function of `(done, total)`, or True for a bar."""
 
+_WAITING = "jaxdiag is compiling…"
+
 
 class Bar:
     """tqdm's bar, or a plain counter without tqdm. A jitted call reuses it for every run."""
 
     def __init__(self) -> None:
         self._shown: Any = None
+        print(_WAITING, end="\r", file=sys.stderr, flush=True)  # The bar is drawn over it.
 
     def __call__(self, done: int, total: int | None) -> None:
         if self._shown is not None and done < self._shown.n:  # The last run stopped early.
             self.close()
         if self._shown is None:
+            print(" " * len(_WAITING), end="\r", file=sys.stderr)
             self._shown = _open(total)
         self._shown.update(done - self._shown.n)
         if done == total:

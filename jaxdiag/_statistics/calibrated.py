@@ -3,14 +3,15 @@
 import dataclasses
 
 import jax
+import numpy as np
 
 from jaxdiag import _checks as checks
 from jaxdiag._serialization import serializable
-from jaxdiag._statistics import summary
-from jaxdiag._statistics.conformal import SLACK, Scores
+from jaxdiag._statistics.conformal import EXACT, SLACK, Scores
 from jaxdiag._statistics.estimate import Estimate, hidden
 from jaxdiag._statistics.intervals import Evidence
-from jaxdiag._vectors.trees import PyTree, Scalar, Vector
+from jaxdiag._statistics.measured import Measured
+from jaxdiag._vectors.trees import PyTree, Scalar, Vector, is_concrete
 
 
 @serializable
@@ -22,7 +23,7 @@ class Calibrated(Estimate):
     _scores: jax.Array = hidden()  # The exact entries' errors over their scales, in order.
     _typical: Vector = hidden()  # For each leaf.
     _median_error: jax.Array = hidden()
-    _norm_error: jax.Array = hidden()
+    _norm_error: jax.Array = hidden()  # See `measured`.
 
     @classmethod
     def of(cls, estimate: Estimate, *measured: PyTree) -> "Calibrated":
@@ -32,11 +33,18 @@ class Calibrated(Estimate):
         return cls(*plain._shared_fields(), *measured)
 
     @property
+    def _is_exact(self) -> bool:
+        """A default call may turn out exact. It has this type even so, for checkpoints' sake."""
+        return is_concrete(self._scores) and bool(np.all(np.asarray(self._scores) == EXACT))
+
+    @property
     def proven(self) -> bool:
-        """False: the interval holds for a share of the entries, and not for each."""
-        return False
+        """Unless it is exact, the interval holds for a share of the entries, and not for each."""
+        return self._is_exact
 
     def _check_interval(self, delta: Scalar, simultaneous: bool, inexact: bool) -> None:
+        if self._is_exact and not inexact:
+            return
         if simultaneous or inexact:
             raise ValueError(
                 "A calibrated interval is about a share of the entries, as `matvec` gives them. It "
@@ -55,6 +63,6 @@ class Calibrated(Estimate):
     def _uncalibrated(self) -> Estimate:
         return Estimate(*self._shared_fields())
 
-    def _measured(self) -> summary.Measured:
-        errors = float(self._median_error), float(self._norm_error)
-        return summary.Measured(len(self._scores), *errors)
+    def _measured(self) -> Measured:
+        count = 0 if self._is_exact else len(self._scores)
+        return Measured.from_stored(count, float(self._median_error), float(self._norm_error))

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jaxdiag._vectors.joined import Joined
 from jaxdiag._vectors.trees import Scalar, Vector
 
-_ROUNDING = 8  # Rounding units. The "exact" entries round too, and perhaps in the same way.
+EXACT = -1.0  # Every score of a result that is exact, for which no entry was drawn.
+_ROUNDING = 16  # Rounding units. The "exact" entries round too, and perhaps in the same way.
 SLACK = 1e-5  # So that rounding does not put δ·(m + 1) just below a whole number.
 
 
@@ -56,6 +57,7 @@ def half_widths(
     count = len(scores.ranked)
     rank = count - jnp.floor(jnp.asarray(delta) * (count + 1) + SLACK).astype(jnp.int32)
     factor = jnp.where(rank < count, scores.ranked[jnp.clip(rank, 0, count - 1)], jnp.inf)
+    factor = jnp.where(scores.ranked[0] == EXACT, 0, factor)
     factor = jnp.where(jnp.isnan(scores.ranked[-1]), jnp.nan, factor)
     return [
         jnp.where(

@@ -51,6 +51,7 @@ class Traits(NamedTuple):
 
     Attributes:
         advice: What to do about a result that is mostly noise.
+        spend_more: The arguments that buy a number `{}` of products, for a calibrated result.
         range: The least and the greatest value that the quantity can have.
         unit: What `num_probes` counts.
         sample: What one independent sample is, if it takes several of those.
@@ -65,6 +66,7 @@ class Traits(NamedTuple):
         "For a network's Hessian, call `hessian_diagonal(loss, params, key)` with no `num_probes`, "
         "or pass `method=LocalCurvature()`. For another matrix, try `method=LowRank()`."
     )
+    spend_more: str = ""
     range: tuple[float, float] = (-math.inf, math.inf)
     unit: str = "probe"
     sample: str = "probe"

@@ -12,6 +12,7 @@ from jaxdiag._serialization import serializable
 from jaxdiag._statistics import intervals, looks, moments, summary
 from jaxdiag._statistics.description import Choice, Description, Law, of_pooled
 from jaxdiag._statistics.intervals import Evidence
+from jaxdiag._statistics.measured import Measured
 from jaxdiag._statistics.moments import Moments
 from jaxdiag._statistics.table import is_printable
 from jaxdiag._vectors.joined import Joined
@@ -166,7 +167,7 @@ class Estimate:
         )
         return summary.render(self.value, self.stderr, self._description, run)
 
-    def _measured(self) -> summary.Measured | None:
+    def _measured(self) -> Measured | None:
         return None
 
     def _uncalibrated(self) -> "Estimate":

@@ -1,6 +1,8 @@
 """An `Estimate` as a short table."""
 
+import collections
 import dataclasses
+import re
 from typing import NamedTuple
 
 import jax
@@ -8,13 +10,16 @@ import numpy as np
 
 from jaxdiag._statistics import intervals, looks
 from jaxdiag._statistics.description import Description, Law, Traits
+from jaxdiag._statistics.measured import Measured
 from jaxdiag._statistics.table import left_out, paragraphs, table
 from jaxdiag._vectors import trees
 from jaxdiag._vectors.order import leaf_order
-from jaxdiag._vectors.trees import PyTree
+from jaxdiag._vectors.trees import PyTree, Vector
 
 _DELTA = 0.05  # Of the interval that the heading speaks of.
-_MAX_ROWS = 48
+_MAX_ROWS = 20
+_LARGE_ERROR = 0.2  # Of the median entry. Above it, a call that would lower it is named.
+_ROUNDING = 1e-6  # Of the largest row. One whose error is below this is 0, and no noise.
 _MAX_ENTRIES = 10  # One array of up to this size is shown entry by entry.
 _SAMPLED = 20_000  # Of a leaf's entries. They fix its medians to about 1%.
 
@@ -27,35 +32,32 @@ _SOLVER = (
 
 class _Row(NamedTuple):
     name: str
-    shape: tuple[int, ...]
+    shape: str
+    size: int
     value: complex  # The entry itself, or the median size of several.
     stderr: float
 
     @classmethod
-    def of(cls, name: str, value: jax.Array, stderr: jax.Array, skips_nan: bool) -> "_Row":
-        values, errors = np.asarray(value).ravel(), np.asarray(stderr).ravel()
+    def of(cls, name: str, value: Vector, stderr: Vector, skips_nan: bool) -> "_Row":
+        """The row of one leaf, or of several."""
+        values, errors = (np.concatenate([np.ravel(x) for x in each]) for each in (value, stderr))
+        shape = (
+            "×".join(map(str, np.shape(value[0]))) if len(value) == 1 else f"{len(value)} leaves"
+        )
         if values.size == 1:
-            return cls(name, np.shape(value), values[0], errors[0])
+            return cls(name, shape, 1, values[0], errors[0])
         if np.isnan(values).all() if skips_nan else np.isnan(values).any():
-            return cls(name, np.shape(value), np.nan, np.nan)
+            return cls(name, shape, values.size, np.nan, np.nan)
         # Entries that are exactly 0, such as a table's unused rows, would hide the others.
         counted = np.flatnonzero(((values != 0) | (errors != 0)) & ~np.isnan(values))
         picked = counted[np.linspace(0, len(counted) - 1, min(len(counted), _SAMPLED), dtype=int)]
         medians = [np.median(np.abs(x[picked])) if len(picked) else 0.0 for x in (values, errors)]
-        return cls(name, np.shape(value), *medians)
+        return cls(name, shape, values.size, *medians)
 
     @property
     def is_noise(self) -> bool:
         """Noise alone has a median size of 0.67 errors. Values as large as it make that 1."""
         return bool(abs(self.value) < self.stderr < np.inf)
-
-
-class Measured(NamedTuple):
-    """An estimate's relative error on some exact entries."""
-
-    num_entries: int
-    median_error: float
-    norm_error: float
 
 
 class Run(NamedTuple):
@@ -76,7 +78,7 @@ def render(value: PyTree, stderr: PyTree, description: Description, run: Run) ->
         name = dataclasses.replace(description, method=traits.choices[choice - 1].name).label
     unit = "solve" if "inverse" in description.tags else traits.unit
     cost = f"{run.num_probes:,} {unit}{'s' * (run.num_probes != 1)}"
-    if run.measured is not None:
+    if run.measured is not None and run.measured.num_entries:
         cost += f" and {run.measured.num_entries:,} exact entries"
     rows = _rows(value, stderr, traits.of_matrix)
     has_nan = any(np.isnan(x).any() for x in jax.tree.leaves(value))
@@ -84,7 +86,10 @@ def render(value: PyTree, stderr: PyTree, description: Description, run: Run) ->
     verdict, about_interval = _interval(description, description.laws[choice], run, unknown)
     if has_nan and not run.converged:
         verdict, about_interval = "unknown", []
-    remarks = _remarks(rows, traits, has_nan) + about_interval
+    if run.measured is not None and traits.spend_more and run.measured.median > _LARGE_ERROR:
+        remarks = [*about_interval, _how_to_lower(rows, run, traits.spend_more)]
+    else:
+        remarks = _remarks(rows, traits, has_nan) + about_interval
     remarks += [] if run.converged else ["It did not converge."]
     heading = f"Estimate by {name}: {cost}, interval {verdict}"
     return "\n".join([heading, *_table(rows), *paragraphs(remarks)])
@@ -93,11 +98,11 @@ def render(value: PyTree, stderr: PyTree, description: Description, run: Run) ->
 def _interval(description: Description, law: Law, run: Run, unknown: bool) -> tuple[str, list[str]]:
     """What the heading calls the interval, and the remarks that explain it."""
     if run.measured is not None:
-        return "calibrated", [
-            f"On the exact entries it is {run.measured.median_error:.1%} off for the median one, "
-            f"and {run.measured.norm_error:.1%} in the 2-norm. `interval` counts all of that "
-            "error, and `stderr` only the noise."
-        ]
+        return (
+            ("calibrated", [_measured(run.measured)])
+            if run.measured.num_entries
+            else ("proven", [])
+        )
     if law == "biased":
         return "unbounded", [
             "The method's bias is not in `stderr`. `calibrate` and `spot_check` measure it."
@@ -117,39 +122,80 @@ def _interval(description: Description, law: Law, run: Run, unknown: bool) -> tu
     return "proven" if description.proven else "approximate", []
 
 
+def _measured(found: Measured) -> str:
+    ends = "" if found.range is None else " (90% range: {:.1%} to {:.1%})".format(*found.range)
+    return (
+        f"By the exact entries, the median one of all is {found.median:.1%} off{ends}. `interval` "
+        "counts all of that error, and `stderr` only the noise."
+    )
+
+
+def _how_to_lower(rows: list[_Row], run: Run, call: str) -> str:
+    assert run.measured is not None
+    sizes = np.array([row.size for row in rows])
+    ratios = np.array([row.stderr / abs(row.value) if row.value else 0.0 for row in rows])
+    # The median size of a normal error is two thirds of its standard error.
+    noise = 2 / 3 * np.quantile(ratios, 0.5, weights=sizes, method="inverted_cdf")
+    exact = f"`{call.format(sizes.sum())}` is exact, at one product for each entry."
+    if 2 * noise < run.measured.median or 16 * run.count >= sizes.sum():
+        return exact
+    return f"Much of it is noise, which `{call.format(16 * run.count)}` would cut fourfold. {exact}"
+
+
 def _rows(values: PyTree, stderrs: PyTree, of_matrix: bool) -> list[_Row]:
     leaves = jax.tree.leaves_with_path(values)
     errors = jax.tree.leaves(stderrs)
-    names = [trees.leaf_name(path, "value") for path, _ in leaves]
+    # NNX wraps each array, which adds the same last step to every path.
+    names = [trees.leaf_name(path, "value").removesuffix(".value") for path, _ in leaves]
     if len(leaves) == 1 and 1 < np.size(errors[0]) <= _MAX_ENTRIES:
         value, stderr = np.asarray(leaves[0][1]), np.asarray(errors[0])
         return [
-            _Row(f"{names[0]}{list(i)}", (), value[i].item(), stderr[i].item())
+            _Row(f"{names[0]}{list(i)}", "", 1, value[i].item(), stderr[i].item())
             for i in np.ndindex(value.shape)
         ]
     # A Hessian's layers are easiest to find sorted, and a model's inputs as they were written.
     order = range(len(leaves)) if of_matrix else leaf_order(values)
-    return [_Row.of(names[i], leaves[i][1], errors[i], skips_nan=not of_matrix) for i in order]
+    groups = (
+        _grouped({i: names[i] for i in order}) if of_matrix else [(names[i], [i]) for i in order]
+    )
+    return [
+        _Row.of(name, [leaves[i][1] for i in group], [errors[i] for i in group], not of_matrix)
+        for name, group in groups
+    ]
+
+
+def _grouped(names: dict[int, str]) -> list[tuple[str, list[int]]]:
+    """Few enough rows for a screen. The layers' numbers go first, then the names' last parts."""
+    if len(names) <= _MAX_ROWS:
+        return [(name, [i]) for i, name in names.items()]
+    parts = {i: re.sub(r"\d+", "*", name).split(".") for i, name in names.items()}
+    for depth in range(max(map(len, parts.values())), 0, -1):
+        groups = collections.defaultdict(list)
+        for i, own in parts.items():
+            groups[".".join(own[:depth] + ["*"] * (len(own) > depth))].append(i)
+        if len(groups) <= _MAX_ROWS:
+            break
+    return [(name if len(group) > 1 else names[group[0]], group) for name, group in groups.items()]
 
 
 def _table(rows: list[_Row]) -> list[str]:
-    single = all(row.shape == () for row in rows)
+    single = all(row.shape == "" for row in rows)
     cells = [
         ("leaf", "", "value", "stderr", "ratio")
         if single
         else ("leaf", "shape", "median |value|", "median stderr", "ratio")
     ]
-    for name, shape, value, stderr in rows[:_MAX_ROWS]:
+    for name, shape, _, value, stderr in rows[:_MAX_ROWS]:
         with np.errstate(all="ignore"):
             ratio = np.divide(stderr, abs(value)) if stderr != 0 else 0.0
-        size = "×".join(str(n) for n in shape)
-        cells.append((name, size, f"{value:.4g}", f"{stderr:.2g}", f"{ratio:.2g}"))
+        cells.append((name, shape, f"{value:.4g}", f"{stderr:.2g}", f"{ratio:.2g}"))
     return table(cells, "<<>>>") + left_out(len(rows), _MAX_ROWS, "leaves")
 
 
 def _remarks(rows: list[_Row], traits: Traits, has_nan: bool) -> list[str]:
     remarks = []
-    noisy = sum(row.is_noise for row in rows)
+    least = _ROUNDING * max(abs(row.value) for row in rows)
+    noisy = sum(row.is_noise and row.stderr > least for row in rows)
     if noisy:
         where = f" in {noisy} of {len(rows)} rows" if len(rows) > 1 else ""
         remarks.append(

@@ -246,4 +246,13 @@ class _JoinedSpace(Space):
         return self._apart.result(self._grouping.split(vector, to_keep=True))
 
     def positions(self) -> Vector:
-        return self.join(self._apart.positions())
+        numbers = self._apart.positions()
+        starts = offsets(spec.size for spec in self._apart.specs)
+
+        def of_group(first: int, *others: int) -> jax.Array:
+            if not others:
+                return numbers[first]
+            runs = [np.arange(starts[i], starts[i + 1], dtype=np.int32) for i in (first, *others)]
+            return jnp.asarray(np.concatenate(runs))
+
+        return [of_group(*group) for group in self._grouping.groups]

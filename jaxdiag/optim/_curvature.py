@@ -9,10 +9,9 @@ import jax.numpy as jnp
 
 from jaxdiag import _checks as checks
 from jaxdiag import _serialization as serialization
-from jaxdiag._curvature.hessian import estimate_diagonal
 from jaxdiag._curvature.hessian_products import hessian_operator
 from jaxdiag._curvature.objective import Objective, parameter_space
-from jaxdiag._curvature.propagation.method import Propagating
+from jaxdiag._curvature.propagation.method import Propagating, estimate_diagonal
 from jaxdiag._methods.base import Method, Probing, Request, check_method
 from jaxdiag._runtime.compiled import compiled
 from jaxdiag._runtime.sharding import (

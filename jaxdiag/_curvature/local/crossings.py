@@ -4,9 +4,10 @@ Both are followed back through entrywise steps, each of which multiplies c by it
 
 - they are the same value, whose diagonal gains 2c;
 - they are h·A and h·B, as in a gate. The diagonal of h gains 2(A∘B)c;
-- they are h·A and h itself, which is the same with B = I.
+- they are h·A and h itself, which is the same with B = I;
+- one is made from the other through several layers, as a residual branch is: see `residuals`.
 
-What is left lies across layers, such as between a residual stream and a branch two layers deep.
+What is left lies across layers, and is dropped.
 """
 
 import dataclasses
@@ -18,6 +19,7 @@ import jax.numpy as jnp
 
 from jaxdiag._backprop.cotangents import Cotangents, Diagonal
 from jaxdiag._backprop.state import State
+from jaxdiag._curvature.local.residuals import Branch
 from jaxdiag._curvature.local.steps import Steps
 from jaxdiag._curvature.propagation.blocks import Step, ops_of
 from jaxdiag._dataflow.graph import Graph, Op
@@ -85,6 +87,7 @@ class Crossing:
         earlier: The crossings that it passes on to, each with the input of `step` that takes the
             place of `view`. With no step, there is only a change of view.
         dense: One or two layers at whose input it ends.
+        branch: The one whose end and stream the two views are.
         ends: Whether it ends at `view` itself.
         is_exact: Whether nothing is dropped on the way.
         is_across_layers: Whether all that is dropped lies across layers.
@@ -95,13 +98,14 @@ class Crossing:
     step: Step | None = None
     earlier: list[tuple[int, "Crossing"]] = dataclasses.field(default_factory=list)
     dense: tuple[_Dense, ...] = ()
+    branch: Branch | None = None
     ends: bool = False
     is_exact: bool = True
     is_across_layers: bool = True
 
     @property
     def is_empty(self) -> bool:
-        return not (self.earlier or self.dense or self.ends)
+        return not (self.earlier or self.dense or self.branch or self.ends)
 
     def in_order(self) -> list["Crossing"]:
         """Itself and all that it passes on to, each after those that lead to it."""
@@ -119,6 +123,7 @@ class Crossing:
     def targets(self) -> set[int]:
         """The values that get a diagonal."""
         ends = {each.view.value for each in self.in_order() if each.ends}
+        ends |= {each.branch.stream for each in self.in_order() if each.branch}
         return ends | {each.dense[0].input for each in self.in_order() if each.dense}
 
     def send(self, state: State, steps: Steps, both: Vector) -> None:
@@ -140,6 +145,9 @@ class Crossing:
                 _send_transposed(state, view.value, view.of, both[0] + both[1])
             if crossing.dense:
                 _send_through_layers(state, crossing.dense, both[0] + both[1])
+            if crossing.branch:
+                (so_far,) = state.notes.get(crossing.branch, [0])
+                state.notes[crossing.branch] = [so_far + both[0] + both[1]]
 
 
 def _send_through_layers(state: State, layers: tuple[_Dense, ...], c: jax.Array) -> None:
@@ -197,7 +205,7 @@ class Crossings:
             return found
         first = self._dense(a, graph)
         if first is None:
-            return self._dropped(a, b)
+            return self._across_layers(a, b, graph)
         if b == View(first.input) and _is_square(first):
             return self._through_layers(first)
         follows_input = steps.maker(b.value, graph)[0] > steps.maker(first.input, graph)[0]
@@ -206,7 +214,23 @@ class Crossings:
         second = self._dense(b, graph)
         if second is not None and _are_alike(first, second):
             return self._through_layers(first, second)
-        return self._dropped(a, b)
+        return self._across_layers(a, b, graph)
+
+    def _across_layers(self, a: View, b: View, graph: Graph) -> Crossing:
+        """The later view `a` may end a branch that starts at `b`, or one step ahead of `b`."""
+        dropped = self._dropped(a, b)
+        if dropped.is_exact or a.axis is not None or b.axis is not None or not self._steps.is_deep:
+            return dropped
+        if branch := Branch.between(b.value, a.value, graph, self._steps):
+            return dataclasses.replace(dropped, branch=branch)
+        _, step = self._steps.maker(b.value, graph)
+        if step is None or not self._steps.is_entrywise(step):
+            return dropped
+        starts = {
+            v: Branch.between(v, a.value, graph, self._steps) for v in self._steps.inputs(step)
+        }
+        earlier = [(v, dataclasses.replace(dropped, branch=x)) for v, x in starts.items() if x]
+        return dataclasses.replace(dropped, view=b, other=a, step=step, earlier=earlier)
 
     def _through_maker(self, view: View, other: View, graph: Graph) -> Crossing | None:
         """None unless the step that makes `view` is entrywise, or a slice along one axis."""

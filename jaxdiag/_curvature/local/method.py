@@ -7,6 +7,7 @@ from jaxdiag._backprop.plan import Plan
 from jaxdiag._curvature.local import sources
 from jaxdiag._curvature.local.attention import Attention
 from jaxdiag._curvature.local.footprints import Footprints
+from jaxdiag._curvature.local.residuals import Branch, EnteringBranch, LeavingBranch
 from jaxdiag._curvature.local.steps import Steps
 from jaxdiag._curvature.propagation.blocks import Block, Step, ops_of
 from jaxdiag._curvature.propagation.curvature import Curvature
@@ -14,7 +15,8 @@ from jaxdiag._curvature.propagation.method import Propagating
 from jaxdiag._curvature.propagation.network import Network
 from jaxdiag._curvature.propagation.sources import Exact, Sampled
 from jaxdiag._dataflow.graph import Link
-from jaxdiag._methods.auto.ways import WAYS
+from jaxdiag._methods.auto.ways import WAYS_FOR_A_LOSS
+from jaxdiag._operations.rule import other_axes
 from jaxdiag._operations.shape import Join
 from jaxdiag._statistics.description import Law, Traits
 from jaxdiag._tracing.fixed_point import Edge, closure
@@ -43,7 +45,11 @@ class LocalCurvature(Propagating):
     """
 
     __module__ = "jaxdiag"
-    _traits = Traits("Add probes, or use `gauss_newton_diagonal`.", choices=WAYS)
+    _traits = Traits(
+        "Add probes, or use `gauss_newton_diagonal`.",
+        spend_more="method=jd.Auto(), num_probes={}",
+        choices=WAYS_FOR_A_LOSS,
+    )
 
     @property
     def _law(self) -> Law:
@@ -51,7 +57,7 @@ class LocalCurvature(Propagating):
 
     def _plan(self, network: Network) -> Plan:
         choices = _Choices(Steps(network))
-        return network.plan(choices.sources_of, choices.curved)
+        return network.plan(choices.sources_of, choices.curved, choices.sources_ahead_of)
 
 
 @dataclasses.dataclass
@@ -77,6 +83,7 @@ class _Choices:
         self._network = steps.network
         self._footprints = Footprints(steps)
         self._chosen: dict[Step, _Choice] = {}
+        self._branches: dict[Branch, None] = {}
         edges: list[Edge] = []
         for step in steps.in_order():
             if isinstance(step, Link):
@@ -91,7 +98,14 @@ class _Choices:
         choice = self._chosen.get(step, _Choice())
         receives = not self.curved.isdisjoint(step.outputs)
         # The backward pass meets the last first, and a gate's cross terms must see the diagonal.
-        return choice.passing * receives + choice.own
+        entering = [EnteringBranch(branch) for branch in self._branches if branch.last is step]
+        return [*choice.passing * receives, *choice.own, *entering]
+
+    def sources_ahead_of(self, step: Step) -> list[Source]:
+        def features(value: int) -> list[int]:
+            return other_axes(len(self._steps.graph.shape(value)), self._footprints.of(value))
+
+        return [LeavingBranch(x, features(x.stream)) for x in self._branches if x.first is step]
 
     def _choose(self, step: Step) -> _Choice:
         steps = self._steps
@@ -129,6 +143,8 @@ class _Choices:
                 choice.passes_to = {op.inputs[i] for i in passes}
         if carried := {pair: each for pair, each in crossings.items() if not each.is_empty}:
             cross_terms = sources.CrossTerms(step, carried, steps)
+            reached = (x for each in carried.values() for x in each.in_order())
+            self._branches |= dict.fromkeys(x.branch for x in reached if x.branch)
             targets = set().union(*(each.targets() for each in carried.values()))
             (choice.own if is_product else choice.passing).append(cross_terms)
             (choice.sends_to if is_product else choice.passes_to).update(targets)

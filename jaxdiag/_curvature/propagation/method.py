@@ -16,8 +16,8 @@ from jaxdiag._backprop.tape import Tape
 from jaxdiag._curvature.hessian_products import HessianMode, hessian_operator
 from jaxdiag._curvature.objective import Objective
 from jaxdiag._curvature.propagation.network import Network
-from jaxdiag._methods.auto.ways import WAYS
-from jaxdiag._methods.base import Method, Request
+from jaxdiag._methods.auto.ways import WAYS_FOR_A_LOSS
+from jaxdiag._methods.base import Method, Request, joined
 from jaxdiag._methods.rademacher import Rademacher
 from jaxdiag._operations.effects import writes_to_ref
 from jaxdiag._runtime.modes import NotReversible
@@ -76,6 +76,17 @@ class Propagating(Method):
         return Average.of_batches(summarize, count, size, request.schedule), self
 
 
+def estimate_diagonal(
+    objective: Objective, method: Method, mode: HessianMode, request: Request
+) -> Estimate:
+    """The Hessian's diagonal, by any method."""
+    if isinstance(method, Propagating):
+        average, method = method._average_of_loss(objective, mode, request)
+        return method._result(average.run(), objective.space, request)
+    operator = hessian_operator(objective, mode, reused=request.num_probes != 1)
+    return method._estimate(*joined(operator, request))
+
+
 def _check_one_device(objective: Objective) -> None:
     program = objective.function.program
     if writes_to_ref(program):
@@ -109,7 +120,7 @@ class CurvaturePropagation(Propagating):
 
     __module__ = "jaxdiag"
     _traits = Traits(
-        "Use `method=LocalCurvature()`, which trades noise for some bias.", choices=WAYS
+        "Use `method=LocalCurvature()`, which trades noise for some bias.", choices=WAYS_FOR_A_LOSS
     )
 
     def _plan(self, network: Network) -> Plan:

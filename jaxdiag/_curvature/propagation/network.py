@@ -108,13 +108,16 @@ class Network:
         return {scores.keys for scores in self.scores.values()}
 
     def plan(
-        self, sources_of: Callable[[Step], list[Source]], curved: Set[int] = frozenset()
+        self,
+        sources_of: Callable[[Step], list[Source]],
+        curved: Set[int] = frozenset(),
+        ahead_of: Callable[[Step], list[Source]] = lambda _: [],
     ) -> Plan:
         """A step's sources come after its operations, so the backward pass meets them first."""
         order: dict[Graph, list[Op | Source]] = {graph: [] for graph in self.steps}
         for graph, steps in self.steps.items():
             for step in steps:
-                order[graph] += [*ops_of(step), *sources_of(step)]
+                order[graph] += [*ahead_of(step), *ops_of(step), *sources_of(step)]
         return Plan(self.graph, self.weights, {}, order, second_order=True, curved=curved)
 
 

@@ -40,15 +40,21 @@ class Plan(NamedTuple):
 
 
 def choose(
-    columns: Columns, nonlinearity: Array, size: int, eps: float, budget: int, limit: int
+    columns: Columns,
+    nonlinearity: Array,
+    size: int,
+    eps: float,
+    budget: int,
+    limit: int,
+    insists: bool,
 ) -> Plan:
-    """`budget` products are left, or `limit` for an exact answer."""
+    """`budget` products are left, or `limit` for an exact answer, on which it `insists` or not."""
     xp = columns.sizes.__array_namespace__()
     couplings = _Couplings.of(columns, size, eps)
     sampling = couplings.best_sampling(budget)
     signal = (columns.diagonal**2).sum()
     error = xp.sqrt(sampling.variance / xp.maximum(signal, 1e-30))
-    limit = xp.where(error > ACCURATE, limit, budget) if limit > budget else xp.asarray(budget)
+    limit = xp.where((error > ACCURATE) | insists, limit, budget)
 
     # The median, since a hub's row is no guide to the others. It is settled once they are.
     neighbours = xp.sort((couplings.squares > 0).sum(1))[COLUMNS // 2].astype(np.float32)
@@ -58,7 +64,7 @@ def choose(
     cost = xp.where(is_lattice, (SWEEPS * clean).astype(np.float32), at_random)
     is_linear = nonlinearity <= _LINEAR * eps
     is_search = is_linear & (cost <= limit) & (cost < size)
-    is_units = ~is_search & (size + SWEEPS <= limit) & xp.isfinite(nonlinearity)
+    is_units = ~is_search & (size + SWEEPS <= limit) & (xp.isfinite(nonlinearity) | insists)
     is_exact = is_search | is_units
 
     first = xp.where(is_lattice, clean, neighbours.astype(np.int32) + 1)

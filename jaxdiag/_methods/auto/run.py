@@ -48,6 +48,7 @@ class Run:
     Attributes:
         prepare: `prepare(*arguments, request)` gives the joined operator, and its request.
         is_bare: Whether nothing is traced.
+        is_cheap: Whether a product for each entry costs little. The result is then exact.
     """
 
     space: Space
@@ -56,6 +57,7 @@ class Run:
     prepare: Prepare
     arguments: tuple[Any, ...]
     is_bare: bool = True
+    is_cheap: bool = False
 
     @classmethod
     def traced(cls, operator: Operator, request: Request, max_bytes: int) -> "Run":
@@ -65,8 +67,13 @@ class Run:
     @np.errstate(all="ignore")
     def estimate(self) -> Estimate:
         taken, chosen = self._planned()
+        no, yes = np.asarray(False), np.asarray(True)
+        if self.is_cheap:  # Known at trace time, so that no other way is compiled.
+            return self._followed(
+                taken, chosen._replace(tries_fit=no, is_plain=no, is_colored=yes), None
+            )
         if 8 * sketch.bytes_for(self.space, FIT_PROBES) > self.max_bytes:
-            return self._followed(taken, chosen._replace(tries_fit=np.asarray(False)), None)
+            return self._followed(taken, chosen._replace(tries_fit=no), None)
         fitted = when(chosen.tries_fit, lambda: self._stage(stages.fit_and_columns, taken.places))
         if fitted is None:
             return self._followed(taken, chosen, None)
@@ -114,8 +121,13 @@ class Run:
         columns, nonlinearity = self._read((taken.columns, taken.nonlinearity))
         if self.is_bare and nonlinearity > _FAR_FROM_LINEAR:
             checks.warn(_UNCONVERGED.format(nonlinearity))
-        limit = (self.request.num_probes or LIMIT) - pilot.PRODUCTS
-        return taken, plan.choose(columns, nonlinearity, *self._facts(0), limit)
+        limit = self._limit - pilot.PRODUCTS
+        return taken, plan.choose(columns, nonlinearity, *self._facts(0), limit, self.is_cheap)
+
+    @property
+    def _limit(self) -> int:
+        usual = self.request.num_probes or LIMIT
+        return usual + 2 * self.space.size if self.is_cheap else usual
 
     def _facts(self, spent: int) -> tuple[int, float, int]:
         """The size, the rounding unit, and the budget that the pilot and `spent` more leave."""
@@ -158,10 +170,9 @@ class Run:
         if fit is not None:
             factors = when(fit.is_subtracted, lambda: stage(stages.fit), differentiable=True)
             fit = fit._replace(factors=factors)
-        limit = self.request.num_probes or LIMIT
         colored = when(
             chosen.is_colored,
-            lambda: stage(stages.by_layout, fit, like, layout, limit),
+            lambda: stage(stages.by_layout, fit, like, layout, self._limit),
             differentiable=True,
         )
         plain = when(

@@ -10,9 +10,11 @@ UNFINISHED_SEARCH = Choice("Auto, with a search that left some entries to probes
 LATTICE = Choice("Auto, with a lattice colouring", "sphere")
 FIT = Choice("Auto, with a low-rank fit", "signs")
 FIT_AND_LATTICE = Choice("Auto, with a low-rank fit and a lattice colouring", "sphere")
+PROPAGATION = Choice("CurvaturePropagation", "approximate")
 
-WAYS = EXACT, PROBES, UNIT_VECTORS, SEARCH, UNFINISHED_SEARCH, LATTICE, FIT, FIT_AND_LATTICE
+WAYS = (EXACT, PROBES, UNIT_VECTORS, SEARCH, UNFINISHED_SEARCH, LATTICE, FIT, FIT_AND_LATTICE)
+WAYS_FOR_A_LOSS = (*WAYS, PROPAGATION)
 
 
 def number(way: Choice) -> int:
-    return WAYS.index(way) + 1
+    return WAYS_FOR_A_LOSS.index(way) + 1
