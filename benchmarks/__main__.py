@@ -3,8 +3,8 @@
 import subprocess
 import sys
 
-NAMES = """speed growth bare_calls default_call accuracy functions curvature zoo first_answers scanned memory
-data_sets laplacian lbfgs sensitivity sobol"""
+NAMES = """speed growth bare_calls default_call accuracy functions curvature zoo first_answers
+scanned memory data_sets laplacian lbfgs sensitivity sobol"""
 
 for name in NAMES.split():
     subprocess.run([sys.executable, "-m", f"benchmarks.{name}"], check=True)

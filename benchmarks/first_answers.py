@@ -21,6 +21,7 @@ from jax.flatten_util import ravel_pytree
 import jaxdiag as jd
 from benchmarks import zoo
 from benchmarks.harness import header, row
+from jaxdiag._curvature.default_call import exact_budget
 from jaxdiag._dataflow.cost import operations
 
 Problem = tuple[Callable[[Any], jax.Array], Any]
@@ -150,7 +151,8 @@ def errors(*names: str) -> None:
     for name in names or zoo.MODELS:
         loss, params = zoo.trained(name)
         size = ravel_pytree(params)[0].size
-        too_costly = 5e10 / size / operations(jax.make_jaxpr(loss)(params))
+        program = jax.make_jaxpr(loss)(params)
+        too_costly = exact_budget(program) / 4 / size / operations(program)
         loss, params = zoo.trained(name, zoo.EXAMPLES * int(1.5 * too_costly + 1))
         places = np.random.default_rng(0).integers(size, size=256)
         exact = np.asarray(jax.jit(functools.partial(by_hand, loss))(params, places))

@@ -13,13 +13,14 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend import core
 
 from jaxdiag._curvature import exact
 from jaxdiag._curvature.hessian_products import HessianMode, hessian_operator
 from jaxdiag._curvature.local.method import LocalCurvature
 from jaxdiag._curvature.objective import Objective
 from jaxdiag._curvature.propagation.method import CurvaturePropagation, estimate_diagonal
-from jaxdiag._curvature.propagation.network import has_hidden_layer
+from jaxdiag._curvature.propagation.network import Kind
 from jaxdiag._dataflow.cost import operations
 from jaxdiag._estimators.calibrate import NUM_ENTRIES, as_calibrated, calibrated, drawn_places
 from jaxdiag._methods.auto import ways
@@ -34,7 +35,7 @@ from jaxdiag._sampling.schedule import Schedule
 from jaxdiag._statistics import looks, measured, norms
 from jaxdiag._statistics.description import Choice, Description
 from jaxdiag._statistics.estimate import Estimate
-from jaxdiag._tracing.programs import traced
+from jaxdiag._tracing.programs import equations, traced
 from jaxdiag._vectors.operator import Operator
 from jaxdiag._vectors.places import Places
 
@@ -43,13 +44,18 @@ Result = TypeVar("Result")
 # Budgets, in operations. Two CPU cores take about ten seconds for the first, which is less than
 # they take to compile a method that looks inside a network.
 _EXACT_BUDGET = 2e11
+_PER_EQUATION = 5e8  # The same for a long program, which takes longer to compile.
 _PROBE_BUDGET = 4e10
 _PRODUCT = 5  # What an exact entry or a probe costs, in runs of the loss.
 
 _FEWEST, _FEWEST_FOR_SUMS, _MOST = 16, 64, 1024  # Probes.
-_FEWEST_TO_COMPARE = 32  # With fewer, the entries to compare on would cost more than the probes.
+_FEWEST_TO_COMPARE = 64  # With fewer, the entries to compare on would cost more than the probes.
 _CLOSE = 0.02  # A median error below which no other method is worth compiling.
 _BETTER = 0.85  # Another method must have this share of the error, which 64 entries can just show.
+
+
+def exact_budget(program: core.ClosedJaxpr) -> float:
+    return max(_EXACT_BUDGET, _PER_EQUATION * sum(1 for _ in equations(program)))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,9 +72,10 @@ class DefaultCall:
         if not self.is_inside and not (is_bare(*values) and self._is_reduction_known()):
             return compiled(lambda: dataclasses.replace(self, is_inside=True).estimate())
         cost = _PRODUCT * operations(objective.function.program)
-        is_cheap = objective.space.size * cost <= _EXACT_BUDGET
+        is_cheap = objective.space.size * cost <= exact_budget(objective.function.program)
         has_pilot = self.auto._in_its_place(Operator(objective.space, list), request) is None
-        run = self._run(is_cheap) if has_pilot and not has_hidden_layer(objective) else None
+        kind = Kind.of(objective)
+        run = self._run(is_cheap) if has_pilot and not kind.is_network else None
         if is_cheap:
             found = self._stage(exact.every_entry, request) if run is None else run.estimate()
             return self._program(
@@ -77,7 +84,9 @@ class DefaultCall:
         count = request.schedule.shareable(request.num_probes or self._affordable(cost))
         own = dataclasses.replace(request, num_probes=count)
         if run is None:
-            return self._by_probes(own)
+            # A second method would double a transformer's compiling, which is most of its time.
+            may_compare = request.num_probes is not None or not kind.has_attention
+            return self._by_probes(own, may_compare and count >= _FEWEST_TO_COMPARE)
         silent = dataclasses.replace(own, schedule=self._silent)
         inside = functools.partial(
             self._program, estimate_diagonal, objective, self._method, self.mode, silent
@@ -129,12 +138,12 @@ class DefaultCall:
             run = Run(self.objective.space, self.request, max_bytes, _joined_hessian, arguments)
         return dataclasses.replace(run, is_cheap=is_cheap)
 
-    def _by_probes(self, request: Request) -> Estimate:
+    def _by_probes(self, request: Request, compares: bool) -> Estimate:
         def by(method: Method, request: Request) -> Estimate:
             return self._program(estimate_diagonal, self.objective, method, self.mode, request)
 
         found, count = by(self._method, request), request.budget(self._method)
-        if count < _FEWEST_TO_COMPARE or found._description.law != "biased":
+        if not compares or found._description.law != "biased":
             return self._calibrated(found)
         # The method is chosen on entries of its own, so that the interval keeps its guarantee.
         number, silent = self._num_entries, dataclasses.replace(request, schedule=self._silent)

@@ -86,8 +86,11 @@ def render(value: PyTree, stderr: PyTree, description: Description, run: Run) ->
     verdict, about_interval = _interval(description, description.laws[choice], run, unknown)
     if has_nan and not run.converged:
         verdict, about_interval = "unknown", []
-    if run.measured is not None and traits.spend_more and run.measured.median > _LARGE_ERROR:
-        remarks = [*about_interval, _how_to_lower(rows, run, traits.spend_more)]
+    if run.measured is not None and traits.spend_more and not has_nan:
+        is_large = run.measured.median > _LARGE_ERROR
+        remarks = about_interval + (
+            [_how_to_lower(rows, run, traits.spend_more)] if is_large else []
+        )
     else:
         remarks = _remarks(rows, traits, has_nan) + about_interval
     remarks += [] if run.converged else ["It did not converge."]

@@ -1,10 +1,12 @@
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxdiag as jd
-from tests.helpers import KEY, M, keys, matvec_of
+from tests.helpers import KEY, M, keys, matvec_of, slow
 
 LIKE = {"layers": [{"w": jnp.zeros((40, 50))}], "b": jnp.zeros(30), "steps": 3}
 
@@ -54,3 +56,42 @@ def test_results_that_cannot_be_read_still_print_in_one_line():
 def test_the_chart_names_the_leaves():
     labels = jd.plot.estimate(run(1.0)).get_xticklabels()
     assert [label.get_text() for label in labels] == ["b", "layers[0].w"]
+
+
+@slow
+def test_the_printed_error_is_that_of_all_the_entries_and_its_range_holds_it():
+    """One large leaf is 50% off or so, and many small ones are right."""
+    errors = np.linspace(0.2, 0.8, 400, dtype="f4")
+    like = [jnp.zeros(400), *[jnp.zeros(2)] * 3]
+    biased = jd.diagonal(lambda v: [(1 + errors) * v[0], *v[1:]], like, KEY, num_probes=2)
+    held = []
+    for key in keys(200):
+        printed = " ".join(str(jd.calibrate(biased, lambda v: v, key)).split())
+        low, high = map(float, re.search(r"range: ([\d.]+)% to ([\d.]+)%", printed).groups())
+        held.append(low <= 49.6 <= high)
+        assert low > 15
+    assert 0.84 < np.mean(held) < 0.98
+
+
+def test_the_table_of_a_deep_model_fits_a_screen():
+    layer = {name: {"kernel": {"value": jnp.zeros(2)}} for name in ("query", "key", "up", "down")}
+    like = {"layers": [layer] * 30, "head": {"value": jnp.zeros(2)}}
+    lines = str(jd.diagonal(lambda v: v, like, KEY, num_probes=8)).splitlines()
+    assert [line.split()[:2] for line in lines[2:4]] == [
+        ["head", "2"],
+        ["layers[*].down.kernel", "30"],
+    ]
+    assert len(lines) == 7
+
+
+def test_a_leaf_that_is_rounding_alone_gets_no_advice():
+    def matvec(v):
+        return {"bias": 1e-9 * v["kernel"], "kernel": v["kernel"]}
+
+    like = dict.fromkeys(["bias", "kernel"], jnp.zeros(50))
+    assert "noise" not in str(jd.diagonal(matvec, like, KEY, num_probes=8))
+
+
+def test_a_bar_says_that_it_waits_for_the_compiler(capsys):
+    jax.block_until_ready(jd.diagonal(jnp.negative, 2, progress=True))
+    assert capsys.readouterr().err.startswith("jaxdiag is compiling")

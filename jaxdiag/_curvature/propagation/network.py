@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Callable, Set
+from typing import NamedTuple
 
 from jaxdiag._backprop.backward import Source
 from jaxdiag._backprop.plan import Plan
@@ -126,16 +127,32 @@ def _masks_or_scales(op: Op) -> bool:
     return (is_product and op.is_a(Entrywise)) or (op.is_a(Choice) and not op.is_a(Kinked))
 
 
-def has_hidden_layer(objective: Objective) -> bool:
-    """Whether a weight multiplies values that other parameters made, as only in a network."""
-    graph = Graph.of(objective.function.program, nested=True)
-    weights = Weights(graph, graph.inputs, active_values(graph, graph.inputs))
-    dependence = find_dependence(graph, weights)
-    products = (op for op in graph.steps() if isinstance(op, Op) and op.is_a(Contraction))
-    return any(
-        weight in weights
-        and weights.is_activation(other)
-        and not overlap(dependence[weight], dependence[other])
-        for op in products
-        for weight, other in itertools.permutations(op.inputs[:2])
-    )
+class Kind(NamedTuple):
+    """What a loss's matrix products show of it.
+
+    Attributes:
+        is_network: A weight multiplies values that other parameters made.
+        has_attention: It is a network, and two such values are multiplied together.
+    """
+
+    is_network: bool
+    has_attention: bool
+
+    @classmethod
+    def of(cls, objective: Objective) -> "Kind":
+        graph = Graph.of(objective.function.program, nested=True)
+        weights = Weights(graph, graph.inputs, active_values(graph, graph.inputs))
+        dependence = find_dependence(graph, weights)
+        pairs = [
+            op.inputs[:2] for op in graph.steps() if isinstance(op, Op) and op.is_a(Contraction)
+        ]
+        is_network = any(
+            weight in weights
+            and weights.is_activation(other)
+            and not overlap(dependence[weight], dependence[other])
+            for pair in pairs
+            for weight, other in itertools.permutations(pair)
+        )
+        return cls(
+            is_network, is_network and any(all(map(weights.is_activation, x)) for x in pairs)
+        )
