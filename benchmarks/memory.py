@@ -60,7 +60,7 @@ def estimates(model: Llama) -> dict[str, Work]:
         works[f"`{type(method).__name__}`, 1 probe"] = hessian(method, 1)
         works[f"`{type(method).__name__}`, 8 probes"] = hessian(method, 8)
     return works | {
-        "The first call": hessian(None, None),
+        "The default call": hessian(None, None),
         "`gauss_newton_diagonal`, 1 probe": gauss_newton(1),
         "`gauss_newton_diagonal`, 8 probes": gauss_newton(8),
         "`empirical_fisher_diagonal`": lambda p, batch, _: (

@@ -5,6 +5,7 @@
 a new format gets a new file, and a migration.
 """
 
+import dataclasses
 import pathlib
 import pickle
 
@@ -94,6 +95,12 @@ def test_format_1_is_unchanged(stored):
 )
 def test_later_formats_are_unchanged(name, make):
     stored, fresh = pickle.loads(STORED.with_stem(name).read_bytes()), make()
+    if "calibrated" in stored:  # Its error is now that of all the entries, and has a range.
+        old = stored["calibrated"]
+        assert f"{old._median_error:.1%} off. `interval`" in " ".join(str(old).split())
+        errors = {"_median_error": old._median_error, "_norm_error": old._norm_error}
+        assert [getattr(fresh["calibrated"], name).dtype for name in errors] == ["float32"] * 2
+        fresh["calibrated"] = dataclasses.replace(fresh["calibrated"], **errors)
     assert_same(stored, fresh)
     assert jax.tree.structure(stored) == jax.tree.structure(fresh)
 

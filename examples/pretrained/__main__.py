@@ -139,6 +139,22 @@ def report_kinds(problem: Problem, exact: np.ndarray, runs: dict[str, Run]) -> N
         print(f"| `{method}` | " + " | ".join(cells) + " |", flush=True)
 
 
+def report_depths(problem: Problem, exact: np.ndarray, runs: dict[str, Run]) -> None:
+    """The median error by layer, for weights that are stacked along their first axis."""
+    ((part, entries),) = problem.entries.items()
+    layers = np.array([i // problem.params[name][0].size for name, i in entries])
+    is_output = np.isin([name for name, _ in entries], ["o", "down"])
+    groups = {
+        f"layers {n + 1} to {n + 6}": layers // 6 == n // 6 for n in range(0, layers.max(), 6)
+    }
+    groups["o and down, layers 1 to 12"] = is_output & (layers < 12)
+    print("\n| Median error | " + " | ".join(groups) + " |\n" + "|---" * (len(groups) + 1) + "|")
+    for method, run in runs.items():
+        relative = np.abs(run.values[part] / exact - 1)
+        cells = [f"{np.median(relative[:, inside]):.2g}" for inside in groups.values()]
+        print(f"| `{method}` | " + " | ".join(cells) + " |", flush=True)
+
+
 def report_first_call(problem: Problem) -> None:
     """How many fresh exact entries the interval holds. They are drawn as `calibrate` draws."""
 
@@ -155,7 +171,7 @@ def report_first_call(problem: Problem) -> None:
     low, high = (np.array([end[name].flat[i] for name, i in fresh]) for end in (low, high))
     width = np.median((high - low)[exact != 0] / 2 / np.abs(exact[exact != 0]))
     print(
-        f"\nThe first call takes {seconds:.0f} s. Its {1 - DELTA:.0%} interval holds "
+        f"\nThe default call takes {seconds:.0f} s. Its {1 - DELTA:.0%} interval holds "
         f"{np.sum((low <= exact) & (exact <= high))} of {FRESH_ENTRIES} fresh entries, and its "
         f"median half-width is {width:.2g} times the entry.",
         flush=True,
@@ -188,6 +204,7 @@ def main(names: list[str]) -> None:
         report(name, exact, runs)
         if problem.by_name:
             report_kinds(problem, next(iter(exact.values())), runs)
+            report_depths(problem, next(iter(exact.values())), runs)
         report_first_call(problem)
         draw(panel, name, exact, runs)
     if not names:

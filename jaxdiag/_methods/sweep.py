@@ -32,6 +32,10 @@ def sweep(
     def measure(probe: Vector) -> Vector:
         # Selecting, not multiplying, keeps an infinity elsewhere in a column out of other entries.
         pairs = zip(*paired(probe), strict=True)
-        return [jnp.where(z != 0, trees.widen(y, z), 0) for z, y in pairs]
+        # A z of NaN stands for a column that is out of range.
+        return [
+            jnp.where(z != 0, jnp.where(jnp.isnan(z), jnp.nan, trees.widen(y, z)), 0)
+            for z, y in pairs
+        ]
 
     return Stream.of(draw, measure, count, schedule).sum()

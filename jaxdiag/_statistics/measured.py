@@ -53,5 +53,5 @@ def median_and_range(ratios: jax.Array, weights: jax.Array) -> jax.Array:
 
 def stored(found: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The two numbers for the result of `median_and_range`."""
-    low, high = jnp.clip(jnp.round(_STEPS * jnp.log10(found[1:]) + _LEVELS / 2), 0, _LEVELS - 1)
-    return found[0], -1 - (low * _LEVELS + high)
+    low, high = jnp.clip(_STEPS * jnp.log10(found[1:]) + _LEVELS / 2, 0, _LEVELS - 1)
+    return found[0], -1 - (jnp.floor(low) * _LEVELS + jnp.ceil(high))

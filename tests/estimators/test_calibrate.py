@@ -41,7 +41,7 @@ def test_the_value_stays_and_the_table_shows_the_measured_error():
     assert not found.proven and found.num_probes == 2
     assert "64 exact entries, interval calibrated" in str(found)
     doubled = jd.calibrate(jd.diagonal(lambda v: 3 * v, 5), lambda v: 2 * v, KEY)
-    assert "50.0% off for the median one, and 50.0% in the 2-norm" in str(doubled)
+    assert "the median one of all is 50.0% off (90% range: 49.0% to 50.1%)" in str(doubled)
 
 
 def test_too_few_entries_give_no_bound():
