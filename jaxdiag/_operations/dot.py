@@ -12,6 +12,7 @@ from jax.extend import core
 from jaxdiag._operations.rule import (
     LEADING,
     AxisPairs,
+    Changes,
     LayerRule,
     Linearity,
     Rule,
@@ -45,6 +46,9 @@ class Dot(Contraction):
         first_free = len(shape_of(eqn.outvars[0])) - len(free) if position else len(batched)
         places = [*range(len(batched)), *range(first_free, first_free + len(free))]
         return zip([*batched, *free], places, strict=True)
+
+    def for_some_rows(self, eqn: core.JaxprEqn, axis: int, length: int) -> Changes | None:
+        return {}
 
     def summed_axes(self, eqn: core.JaxprEqn, position: int) -> tuple[int, ...]:
         return tuple(eqn.params["dimension_numbers"][0][position])

@@ -7,7 +7,15 @@ import jax
 import jax.numpy as jnp
 from jax.extend import core
 
-from jaxdiag._operations.rule import AxisPairs, Linearity, Rule, rank_of, register, same_axes
+from jaxdiag._operations.rule import (
+    AxisPairs,
+    Changes,
+    Linearity,
+    Rule,
+    rank_of,
+    register,
+    same_axes,
+)
 from jaxdiag._tracing import compat
 from jaxdiag._tracing.programs import Operands
 
@@ -27,6 +35,9 @@ class Entrywise(Rule):
 
     def is_layer(self, eqn: core.JaxprEqn, position: int) -> bool:
         return True
+
+    def for_some_rows(self, eqn: core.JaxprEqn, axis: int, length: int) -> Changes | None:
+        return {}
 
 
 class UnitSlope(Entrywise):

@@ -7,6 +7,7 @@ from jaxdiag._operations.effects import Collective
 from jaxdiag._operations.entrywise import Kinked
 from jaxdiag._operations.rule import (
     AxisPairs,
+    Changes,
     Linearity,
     Rule,
     rank_of,
@@ -23,6 +24,9 @@ class Reduction(Rule):
 
     def axis_pairs(self, eqn: core.JaxprEqn, position: int) -> AxisPairs:
         return remaining_axes(rank_of(eqn, position), eqn.params["axes"])
+
+    def for_some_rows(self, eqn: core.JaxprEqn, axis: int, length: int) -> Changes | None:
+        return {}
 
 
 class Total(Reduction):
@@ -58,6 +62,7 @@ class Cumulative(Rule):
 
 register("reduce_sum", Total(Linearity.LINEAR))
 register("reduce_max reduce_min", Extremum(Linearity.LINEAR))
+register("argmax argmin", Reduction())
 register("pmax pmin psum psum_invariant", NamedReduction(Linearity.LINEAR))
 register(
     """reduce_window_max reduce_window_min reduce_window_sum select_and_gather_add

@@ -19,6 +19,7 @@ from jaxdiag._tracing import compat
 from jaxdiag._tracing.programs import Operands, shape_of
 
 AxisPairs: TypeAlias = Iterable[tuple[int, int]]
+Changes: TypeAlias = dict[str, object]
 Spelling: TypeAlias = Callable[[Operands], Operands]
 """The same function as an equation, written with other primitives or parameters."""
 
@@ -68,6 +69,18 @@ class Rule:
             return None
         before, after = shape_of(eqn.invars[position]), shape_of(eqn.outvars[0])
         return {a: b for a, b in pairs if before[a] == after[b]}
+
+    def for_some_rows(self, eqn: core.JaxprEqn, axis: int, length: int) -> Changes | None:
+        """The parameters with which it computes any `length` rows along an axis of its result.
+
+        It is then given the same rows of each operand that is aligned with that axis, and the other
+        operands whole. None if it cannot.
+        """
+        return None
+
+    def row_axes(self, eqn: core.JaxprEqn, position: int) -> dict[int, int]:
+        """The operand's axis for each axis of the result that is aligned with one."""
+        return {b: a for a, b in (self.aligned_axes(eqn, position) or {}).items()}
 
     def squared(self, eqn: core.JaxprEqn, operands: Operands, position: int) -> Operands:
         """How a diagonal passes it: results whose Jacobian in this operand is J∘J.
@@ -170,6 +183,12 @@ def at_full_precision(eqn: core.JaxprEqn, operands: Operands, dtype: DTypeLike) 
 
 def rank_of(eqn: core.JaxprEqn, position: int) -> int:
     return len(shape_of(eqn.invars[position]))
+
+
+def with_length(eqn: core.JaxprEqn, name: str, axis: int, length: int) -> Changes:
+    """The parameter `name`, which is a shape, with another length along one axis."""
+    shape = eqn.params[name]
+    return {name: (*shape[:axis], length, *shape[axis + 1 :])}
 
 
 def other_axes(rank: int, excluded: Iterable[object]) -> list[int]:

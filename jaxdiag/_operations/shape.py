@@ -3,6 +3,7 @@
 import abc
 import dataclasses
 import itertools
+import math
 from typing import TypeAlias
 
 from jax.extend import core
@@ -10,6 +11,7 @@ from jax.extend import core
 from jaxdiag._operations.entrywise import Entrywise, UnitSlope
 from jaxdiag._operations.rule import (
     AxisPairs,
+    Changes,
     Linearity,
     Rule,
     other_axes,
@@ -17,6 +19,7 @@ from jaxdiag._operations.rule import (
     register,
     remaining_axes,
     same_axes,
+    with_length,
 )
 from jaxdiag._tracing.programs import shape_of
 
@@ -57,10 +60,26 @@ class Reshape(Move):
     def keeps_order(self, eqn: core.JaxprEqn) -> bool:
         return eqn.params["dimensions"] is None
 
+    def row_axes(self, eqn: core.JaxprEqn, position: int) -> dict[int, int]:
+        """Those with the same length, and as many entries ahead of them."""
+        before, after = (
+            {(math.prod(shape[:axis]), length): axis for axis, length in enumerate(shape)}
+            for shape in (shape_of(eqn.invars[0]), shape_of(eqn.outvars[0]))
+        )
+        return {after[x]: before[x] for x in before.keys() & after.keys() if self.keeps_order(eqn)}
+
+    def for_some_rows(self, eqn: core.JaxprEqn, axis: int, length: int) -> Changes | None:
+        return (
+            with_length(eqn, "new_sizes", axis, length) if axis in self.row_axes(eqn, 0) else None
+        )
+
 
 class Broadcast(Move):
     def axis_pairs(self, eqn: core.JaxprEqn, position: int) -> AxisPairs:
         return enumerate(eqn.params["broadcast_dimensions"])
+
+    def for_some_rows(self, eqn: core.JaxprEqn, axis: int, length: int) -> Changes | None:
+        return with_length(eqn, "shape", axis, length)
 
     def is_layer(self, eqn: core.JaxprEqn, position: int) -> bool:
         return True
@@ -75,10 +94,16 @@ class Transpose(Move):
     def axis_pairs(self, eqn: core.JaxprEqn, position: int) -> AxisPairs:
         return [(axis, place) for place, axis in enumerate(eqn.params["permutation"])]
 
+    def for_some_rows(self, eqn: core.JaxprEqn, axis: int, length: int) -> Changes | None:
+        return {}
+
 
 class Squeeze(Move):
     def axis_pairs(self, eqn: core.JaxprEqn, position: int) -> AxisPairs:
         return remaining_axes(rank_of(eqn, position), eqn.params["dimensions"])
+
+    def for_some_rows(self, eqn: core.JaxprEqn, axis: int, length: int) -> Changes | None:
+        return {}
 
 
 class Reverse(Move):
@@ -88,6 +113,9 @@ class Reverse(Move):
 
 class Join(Move):
     """Its result holds each entry of its operands once."""
+
+    def for_some_rows(self, eqn: core.JaxprEqn, axis: int, length: int) -> Changes | None:
+        return {} if axis in self.row_axes(eqn, 0) else None
 
 
 class Concatenate(Join):
@@ -111,6 +139,10 @@ class Slicing(Move, abc.ABC):
 class Slice(Slicing):
     def axis_pairs(self, eqn: core.JaxprEqn, position: int) -> AxisPairs:
         return same_axes(rank_of(eqn, position))  # An axis that keeps its length is untouched.
+
+    def for_some_rows(self, eqn: core.JaxprEqn, axis: int, length: int) -> Changes | None:
+        is_whole = axis in self.row_axes(eqn, 0)
+        return with_length(eqn, "limit_indices", axis, length) if is_whole else None
 
     def box(self, eqn: core.JaxprEqn, result: int) -> Box:
         return tuple(zip(eqn.params["start_indices"], eqn.params["limit_indices"], strict=True))
@@ -145,6 +177,14 @@ class Pad(Rule):
         return position == 0
 
 
+class Iota(Rule):
+    """It numbers the entries along one axis."""
+
+    def for_some_rows(self, eqn: core.JaxprEqn, axis: int, length: int) -> Changes | None:
+        return None if axis == eqn.params["dimension"] else with_length(eqn, "shape", axis, length)
+
+
+register("iota", Iota())
 register("copy device_put name pvary reshard sharding_constraint CheckpointName", Identity())
 register("convert_element_type", Cast())
 register("reshape", Reshape())

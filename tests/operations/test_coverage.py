@@ -15,7 +15,7 @@ GENERAL_WAY = {
         bcsr_extract bcsr_fromdense bcsr_todense coo_fromdense coo_matmat coo_matvec coo_todense
         csr_fromdense csr_matmat csr_matvec csr_todense spsolve todense""",
     "orderings, and reductions by any function": """
-        approx_top_k argmax argmin reduce reduce_prod reduce_window sort top_k""",
+        approx_top_k reduce reduce_prod reduce_window sort top_k""",
     "scatters": "scatter-max scatter-min scatter-mul scatter-sub",
     "special functions": """
         acospi asinpi atan2pi atanpi cospi exp2m1 fma fmuladd igamma igammac

@@ -74,6 +74,8 @@ EXAMPLES = [
     ("unstack", lambda x: jnp.unstack(x, axis=1), T),
     ("pad", lambda x, fill: lax.pad(x, fill, [(0, 0, 0), (1, -1, 0), (0, 0, 1)]), T, ()),
     ("reduce_sum", lambda x: x.sum(1), T),
+    ("argmax", lambda x: x.argmax(1), T),
+    ("argmin", lambda x: x.argmin(0), T),
     ("reduce_max", lambda x: x.max((0, 2)), T),
     ("reduce_min", lambda x: x.min(1), T),
     ("psum", named(lax.psum), T),
@@ -256,8 +258,22 @@ def check_class(example, position, jacobians):
         np.testing.assert_allclose(jax.jacfwd(function)(-x), jacobians, rtol=1e-5)
 
 
+def check_rows(example):
+    rule, eqn = example.rule, example.eqn
+    whole = compat.bind(eqn, example.operands)[0]
+    for axis, length in enumerate(whole.shape):
+        rows = np.arange(length)[:0:-1]
+        if len(rows) and (changes := rule.for_some_rows(eqn, axis, len(rows))) is not None:
+            axes = [rule.row_axes(eqn, i).get(axis) for i in range(len(example.operands))]
+            pairs = zip(example.operands, axes, strict=True)
+            parts = [x if own is None else x.take(rows, own) for x, own in pairs]
+            found = compat.bind(eqn, parts, **changes)[0]
+            np.testing.assert_allclose(found, whole.take(rows, axis), rtol=1e-5)
+
+
 def check(example):
     check_linearity(example)
+    check_rows(example)
     for position in example.positions:
         jacobians = example.jacobians(position)
         for each in (

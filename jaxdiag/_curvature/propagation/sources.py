@@ -13,6 +13,8 @@ from jaxdiag._curvature.propagation.blocks import Block
 from jaxdiag._curvature.propagation.curvature import Curvature, CurvatureAt
 from jaxdiag._dataflow import independence
 from jaxdiag._operations.dot import Contraction
+from jaxdiag._operations.rule import other_axes
+from jaxdiag._runtime.chunks import in_chunks
 from jaxdiag._statistics import norms
 from jaxdiag._vectors import trees
 from jaxdiag._vectors.trees import Scalar, Vector
@@ -63,24 +65,42 @@ class Sampled(Source):
         )
 
     def send(self, state: State, signs: Vector) -> None:
-        if not (self._curvature.is_diagonal or self._curvature.block.is_softmax):
-            state.materialize(self._curvature.block.outputs)
-        self.send_share(state, signs, self._curvature.at(state), 1.0)
+        curvature = self._curvature
+        if not (curvature.is_diagonal or curvature.block.is_softmax):
+            state.materialize(curvature.block.outputs)
+        if len(curvature.group) > 1 or any(self._complex):
+            return self.send_share(state, signs, curvature.at(state), 1.0)
+
+        def sides(is_positive: jax.Array) -> jax.Array:
+            own = jnp.where(is_positive, 1, -1).astype(signs[0].dtype)
+            return self._sides(state, [own], curvature.at(state))[0]
+
+        # The factors take a dozen arrays of the input's size, and that may be a model's logits.
+        coupled = curvature.structure.coupled_axes()
+        rows = [2 + axis for axis in other_axes(signs[0].ndim - 1, coupled)]
+        probes = in_chunks(sides, signs[0] > 0, rows)
+        state.send(curvature.group[0], Cotangents(probes=probes))
 
     def send_share(self, state: State, signs: Vector, product: CurvatureAt, share: Scalar) -> None:
         """Sends u and w for `share` times M."""
+        found = self._sides(state, signs, product)
+        for value, sides in zip(self._curvature.group, found, strict=True):
+            state.send(value, Cotangents(probes=trees.scaled(sides, share**0.5)))
+
+    def _sides(self, state: State, signs: Vector, product: CurvatureAt) -> Vector:
+        """For each input, u and w along axis 0."""
         given = iter(signs)
         real = [
             jnp.stack([next(given), next(given)], -1) if two else next(given)
             for two in self._complex
         ]
-        u, w = jax.vmap(self._pair(state, product))(real)
-        for i, value in enumerate(self._curvature.group):
-            sides = jnp.stack([u[i], w[i].astype(u[i].dtype)])
-            sides = trees.scaled(sides, share**0.5)
-            if self._complex[i]:  # JAX's cotangents are conjugated.
-                sides = jax.lax.complex(sides[..., 0], -sides[..., 1])
-            state.send(value, Cotangents(probes=sides))
+        pairs = zip(*jax.vmap(self._pair(state, product))(real), strict=True)
+        sides = [jnp.stack([u, w.astype(u.dtype)]) for u, w in pairs]
+        # JAX's cotangents are conjugated.
+        return [
+            jax.lax.complex(x[..., 0], -x[..., 1]) if is_complex else x
+            for x, is_complex in zip(sides, self._complex, strict=True)
+        ]
 
 
 class Bilinear(Source):
