@@ -10,7 +10,10 @@ from jaxdiag._backprop.plan import Plan
 from jaxdiag._runtime.batching import batch_bytes, even_size
 from jaxdiag._sampling.stream import MAX_BATCH
 from jaxdiag._statistics.moments import Moments, Samples, summarize
+from jaxdiag._statistics.norms import batch_norm, hypot
+from jaxdiag._vectors.joined import Joined
 from jaxdiag._vectors.reduction import Reduction
+from jaxdiag._vectors.trees import Vector
 
 _LIVE_COTANGENTS = 2  # Of the largest value's, about this many are held at once.
 
@@ -45,5 +48,17 @@ def moments_of(diagonals: Sequence[Diagonal], count: int, reduction: Reduction |
     if reduction is not None:
         samples = [diagonal.samples(count) for diagonal in diagonals]
         return summarize(Samples(jax.vmap(reduction.apply)(samples)))
-    spreads = [diagonal.total_spread() for diagonal in diagonals]
-    return Moments(jnp.int32(count), [diagonal.mean for diagonal in diagonals], spreads, None)
+    means = [diagonal.mean for diagonal in diagonals]
+    return Moments(jnp.int32(count), means, _spreads(diagonals), None)
+
+
+def _spreads(diagonals: Sequence[Diagonal]) -> Vector:
+    """The small leaves' deviations are joined, so that their norms share two kernels."""
+    sampled = {i: x.deviations for i, x in enumerate(diagonals) if x.deviations is not None}
+    spreads = [jnp.zeros_like(x.mean) if x.spread is None else x.spread for x in diagonals]
+    if sampled:
+        joined = Joined.of([diagonals[i].mean for i in sampled])
+        norms = [batch_norm(x) for x in jax.vmap(joined.join)(list(sampled.values()))]
+        for i, norm in zip(sampled, joined.split(norms), strict=True):
+            spreads[i] = norm if diagonals[i].spread is None else hypot(norm, spreads[i])
+    return spreads

@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 
-from jaxdiag._statistics.norms import batch_norm, batch_sum, hypot
+from jaxdiag._statistics.norms import batch_sum, hypot
 from jaxdiag._vectors import trees
 
 Item = TypeVar("Item")
@@ -55,11 +55,6 @@ class Diagonal(NamedTuple):
         if self.deviations is None:
             return jnp.broadcast_to(self.mean, (count, *self.mean.shape))
         return self.mean[None] + self.deviations
-
-    def total_spread(self) -> jax.Array:
-        own = None if self.deviations is None else batch_norm(self.deviations)
-        spread = _either(own, self.spread, hypot)
-        return jnp.zeros_like(self.mean) if spread is None else spread
 
 
 class Cotangents(NamedTuple):

@@ -45,6 +45,7 @@ Result = TypeVar("Result")
 # they take to compile a method that looks inside a network.
 _EXACT_BUDGET = 2e11
 _PER_EQUATION = 5e8  # The same for a long program, which takes longer to compile.
+_BRIEF_PER_EQUATION = 2e8  # Below this, LLVM's passes would cost more time than they save.
 _PROBE_BUDGET = 4e10
 _PRODUCT = 5  # What an exact entry or a probe costs, in runs of the loss.
 
@@ -55,7 +56,11 @@ _BETTER = 0.85  # Another method must have this share of the error, which 64 ent
 
 
 def exact_budget(program: core.ClosedJaxpr) -> float:
-    return max(_EXACT_BUDGET, _PER_EQUATION * sum(1 for _ in equations(program)))
+    return max(_EXACT_BUDGET, _PER_EQUATION * _length(program))
+
+
+def _length(program: core.ClosedJaxpr) -> int:
+    return sum(1 for _ in equations(program))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,14 +70,24 @@ class DefaultCall:
     request: Request
     auto: Auto
     is_inside: bool = False  # Of a larger program. If not, each stage is compiled if it is taken.
+    is_brief: bool = False  # Whether its stages take longer to compile than to run.
 
     def estimate(self) -> Estimate:
         objective, request = self.objective, self.request
         values = objective.function.program.consts, objective.space.point(), request.key
         if not self.is_inside and not (is_bare(*values) and self._is_reduction_known()):
             return compiled(lambda: dataclasses.replace(self, is_inside=True).estimate())
-        cost = _PRODUCT * operations(objective.function.program)
-        is_cheap = objective.space.size * cost <= exact_budget(objective.function.program)
+        program, size = objective.function.program, objective.space.size
+        cost = _PRODUCT * operations(program)
+        is_cheap = size * cost <= exact_budget(program)
+        count = request.schedule.shareable(request.num_probes or self._affordable(cost))
+        work = cost * (size if is_cheap else count + NUM_ENTRIES)
+        is_brief = work <= _BRIEF_PER_EQUATION * _length(program)
+        return dataclasses.replace(self, is_brief=is_brief)._within_budget(is_cheap, count)
+
+    def _within_budget(self, is_cheap: bool, count: int) -> Estimate:
+        """Every entry if that `is_cheap`, and else `count` probes."""
+        objective, request = self.objective, self.request
         has_pilot = self.auto._in_its_place(Operator(objective.space, list), request) is None
         kind = Kind.of(objective)
         run = self._run(is_cheap) if has_pilot and not kind.is_network else None
@@ -81,7 +96,6 @@ class DefaultCall:
             return self._program(
                 _as_exact, found, self._description, run is None, self._num_entries
             )
-        count = request.schedule.shareable(request.num_probes or self._affordable(cost))
         own = dataclasses.replace(request, num_probes=count)
         if run is None:
             # A second method would double a transformer's compiling, which is most of its time.
@@ -180,7 +194,9 @@ class DefaultCall:
         return self._program(function, self.objective, self.mode, *more)
 
     def _program(self, function: Callable[..., Result], *arguments: Any) -> Result:
-        return function(*arguments) if self.is_inside else compiled(function, *arguments)
+        if self.is_inside:
+            return function(*arguments)
+        return compiled(function, *arguments, is_brief=self.is_brief)
 
     def _read(self, tree: Result) -> Result:
         return jax.lax.stop_gradient(tree) if self.is_inside else jax.device_get(tree)

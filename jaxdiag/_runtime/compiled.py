@@ -26,6 +26,7 @@ from jaxdiag._operations import rule_of
 from jaxdiag._operations.effects import Callback
 from jaxdiag._runtime import fingerprint, relay
 from jaxdiag._runtime.arguments import taken_apart
+from jaxdiag._runtime.sharding import on_cpu
 from jaxdiag._tracing import compat, programs
 from jaxdiag._tracing.control_flow import Control, contains, control_of
 from jaxdiag._tracing.programs import Operands, Traced
@@ -37,14 +38,21 @@ _MAX_PROGRAMS = 32
 _LARGE_CONSTANT = 2**14
 
 
-def compiled(function: Callable[..., Result], *arguments: Any) -> Result:
+def compiled(function: Callable[..., Result], *arguments: Any, is_brief: bool = False) -> Result:
     """`function(*arguments)`, as one program. It is quickest to recur if `function` is no closure,
-    and the user's functions are among the `arguments` as `Traced` ones."""
-    return prepared(function, arguments)()
+    and the user's functions are among the `arguments` as `Traced` ones.
+
+    A program that `is_brief` runs for less time than it takes to compile. Outside `jit`, a CPU then
+    skips LLVM's passes: compiling takes half the time, and running up to four times as long.
+    """
+    return prepared(function, arguments, is_brief=is_brief)()
 
 
 def prepared(
-    function: Callable[..., Result], arguments: tuple[Any, ...], *examples: Any
+    function: Callable[..., Result],
+    arguments: tuple[Any, ...],
+    *examples: Any,
+    is_brief: bool = False,
 ) -> Callable[..., Result]:
     """`compiled`, for many calls that differ in their last arguments, which are like `examples`."""
     arrays: Operands = []
@@ -54,7 +62,7 @@ def prepared(
             parts = taken_apart((function, arguments), arrays)
     if parts is None or _may_be_differentiated(arrays):
         return reusable(lambda *last: function(*arguments, *last), *examples)
-    jitted = _cached_jit(parts.key)
+    jitted = _cached_jit(parts.key, is_brief and on_cpu() and is_bare(arrays))
 
     def run(given: Operands, _: Operands) -> Result:
         same_function, same_arguments = parts.rebuild(iter(given[0]))
@@ -181,18 +189,19 @@ class _Warnings(tuple[str, ...]):
     """Those of a trace. As a part of its result, they come again with every call."""
 
 
-def _new_jit() -> Callable[..., Any]:
+def _new_jit(is_brief: bool = False) -> Callable[..., Any]:
     def jaxdiag(static: _AlwaysEqual, kept: Operands, donated: Operands) -> Any:
         assert static.function is not None
         with checks.held_warnings() as messages:
             return static.function(kept, donated), _Warnings(messages)
 
-    return jax.jit(jaxdiag, static_argnums=0, donate_argnums=2)
+    options = {"xla_backend_optimization_level": 0} if is_brief else None
+    return jax.jit(jaxdiag, static_argnums=0, donate_argnums=2, compiler_options=options)
 
 
 @functools.lru_cache(maxsize=_MAX_PROGRAMS)
-def _cached_jit(key: Hashable) -> Callable[..., Any]:
-    return _new_jit()
+def _cached_jit(key: Hashable, is_brief: bool = False) -> Callable[..., Any]:
+    return _new_jit(is_brief)
 
 
 def _run(

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import pytest
 from jax import lax
 
+from jaxdiag._backprop import budget
 from jaxdiag._backprop.backward import diagonals
 from jaxdiag._backprop.cotangents import Cotangents, Diagonal
 from jaxdiag._backprop.layers import Summation
@@ -104,4 +105,4 @@ def test_diagonals_add_as_their_samples_do():
     a, b = RNG.normal(size=(2, 5, 3)).astype("f4")
     total = Diagonal.of(jnp.asarray(a)).plus(Diagonal.of(jnp.asarray(b))).plus(Diagonal(W[0, :3]))
     assert_close(total.samples(5), a + b + W[0, :3])
-    assert_close(total.total_spread(), 5**0.5 * (a + b).std(0))
+    assert_close(budget.moments_of([total], 5, None).spread, 5**0.5 * (a + b).std(0))

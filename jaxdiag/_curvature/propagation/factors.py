@@ -94,12 +94,8 @@ def by_rows(
     """
     (like,) = product.like
     total = functools.partial(norms.sum_over, axes=axes)
-    vectors = pilots(like, 3, floor_axes).at[0].set(1)
-    # One at a time, since each is as large as the input, which may be a language model's logits.
-    images = [product.apply([_like_each(vector[None], like)[0]])[0] for vector in vectors]
-    images = jax.lax.stop_gradient(images)
     (diagonal,) = jax.lax.stop_gradient(product.without_sums())
-    low_rank = [images[k] - diagonal * vectors[k] for k in (1, 2)]
+    of_ones, _, *low_rank = _beside_diagonal(product, floor_axes)
     d = jnp.abs(diagonal) + (jnp.abs(low_rank[0]) + jnp.abs(low_rank[1])) / 4
     typical = norms.sum_over(d, floor_axes) / math.prod(d.shape[axis] for axis in floor_axes)
     scale = jnp.sqrt(d + _FLOOR * typical)
@@ -108,7 +104,7 @@ def by_rows(
     root = scale * unit
     per_square = inverse(total(root**2))
     shift = root * jnp.sqrt(per_square)
-    along_shift = jnp.sqrt(total((images[0] * inverse(scale) * unit) ** 2) * per_square)
+    along_shift = jnp.sqrt(total(((diagonal + of_ones) * inverse(scale) * unit) ** 2) * per_square)
     least = float(jnp.finfo(like.dtype).eps) ** 0.5  # Below this, S⁻¹ would magnify rounding.
     stretches = [(shift, jnp.maximum(along_shift, least))]
     if not is_softmax:
@@ -127,6 +123,18 @@ def by_rows(
         return [scale * u], product.apply([inverse(scale) * w])
 
     return pair
+
+
+def _beside_diagonal(product: CurvatureAt, axes: tuple[int, ...]) -> Vector:
+    """(M − D)·z, for z of ones and for three pilots. One product serves all, to save kernels."""
+    (like,) = product.like
+    vectors = pilots(like, 3, axes)
+    vectors = _like_each(jnp.concatenate([jnp.ones_like(vectors[:1]), vectors]), like)
+    return list(jax.lax.stop_gradient(_low_rank_part(product, vectors)))
+
+
+def _low_rank_part(product: CurvatureAt, vectors: jax.Array) -> jax.Array:
+    return jax.vmap(product.apply)([vectors])[0] - product.without_sums()[0][None] * vectors
 
 
 def _along_range(
@@ -157,18 +165,13 @@ def diagonal_of_rows(product: CurvatureAt, axes: tuple[int, ...]) -> jax.Array:
 
     With an orthonormal basis q of E's range, diag(E) = Σ q∘Eq.
     """
-    (like,) = product.like
     (diagonal,) = product.without_sums()
     total = functools.partial(norms.sum_over, axes=axes)
-
-    def low_rank(vectors: jax.Array) -> jax.Array:
-        return jax.vmap(product.apply)([vectors])[0] - diagonal[None] * vectors
-
     basis: Vector = []
-    for y in jax.lax.stop_gradient(low_rank(_like_each(pilots(like, 3, axes), like))):
+    for y in _beside_diagonal(product, axes)[1:]:  # The compiler shares these with `by_rows`.
         y = y * inverse(jnp.abs(y).max(axes, keepdims=True))
         for q in basis:
             y = y - q * total(q * y)
         basis.append(_unit(y, total))
     stacked = jnp.stack(basis)
-    return diagonal + norms.batch_sum(stacked * low_rank(stacked))
+    return diagonal + norms.batch_sum(stacked * _low_rank_part(product, stacked))
