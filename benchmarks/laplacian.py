@@ -13,13 +13,18 @@ import numpy as np
 import jaxdiag as jd
 from benchmarks.harness import race, speed_header, speed_row
 
-WIDTH, DEPTH, POINTS = 256, 4, 64
+POINTS = 64
 Field = Callable[[jax.Array], jax.Array]
+Model = Callable[[list[jax.Array], jax.Array], jax.Array]
+NETWORKS = {  # The inputs, the width, and each layer's activation.
+    **{f"tanh, {inputs} inputs": (inputs, 256, [jnp.tanh] * 4) for inputs in (2, 12, 50)},
+    "tanh, sin and SiLU, 30 inputs": (30, 200, [jnp.tanh, jnp.sin, jax.nn.silu]),
+}
 
 
-def mlp(params: list[jax.Array], x: jax.Array) -> jax.Array:
-    for w in params[:-1]:
-        x = jnp.tanh(x @ w + 0.1)
+def mlp(activations: list[Field], params: list[jax.Array], x: jax.Array) -> jax.Array:
+    for activation, w in zip(activations, params, strict=False):
+        x = activation(x @ w + 0.1)
     return (x @ params[-1])[0]
 
 
@@ -35,29 +40,31 @@ def by_hessian(f: Field, x: jax.Array) -> jax.Array:
     return jnp.trace(jax.hessian(f)(x))
 
 
-def at_points(laplacian: Any, params: list[jax.Array], points: jax.Array) -> jax.Array:
-    return jax.vmap(functools.partial(laplacian, functools.partial(mlp, params)))(points)
+def at_points(
+    laplacian: Any, model: Model, params: list[jax.Array], points: jax.Array
+) -> jax.Array:
+    return jax.vmap(functools.partial(laplacian, functools.partial(model, params)))(points)
 
 
-def loss_gradient(laplacian: Any, params: list[jax.Array], points: jax.Array) -> list[jax.Array]:
-    return jax.grad(lambda params: jnp.mean(at_points(laplacian, params, points) ** 2))(params)
+def loss_gradient(
+    laplacian: Any, model: Model, params: list[jax.Array], points: jax.Array
+) -> list[jax.Array]:
+    return jax.grad(lambda w: jnp.mean(at_points(laplacian, model, w, points) ** 2))(params)
 
 
 def main() -> None:
-    speed_header(
-        f"The Laplacian of an MLP with {DEPTH} layers of width {WIDTH}, at {POINTS} points"
-    )
+    speed_header(f"The Laplacian of an MLP at {POINTS} points")
     rng = np.random.default_rng(0)
-    for inputs in (2, 12, 50):
-        sizes = [inputs, *[WIDTH] * DEPTH, 1]
+    for network, (inputs, width, activations) in NETWORKS.items():
+        model, sizes = functools.partial(mlp, activations), [inputs, *[width] * len(activations), 1]
         params = [rng.normal(size=(m, n)) / m**0.5 for m, n in itertools.pairwise(sizes)]
         arguments = jax.tree.map(jnp.float32, (params, rng.normal(size=(POINTS, inputs))))
         for name, work in {"": at_points, ", and a loss's gradient": loss_gradient}.items():
-            runs = [functools.partial(work, each) for each in (ours, by_folx, by_hessian)]
+            runs = [functools.partial(work, each, model) for each in (ours, by_folx, by_hessian)]
             timing, peer = race(runs[:2], *arguments, rounds=61)
             found, exact = (jax.tree.leaves(jax.jit(run)(*arguments))[0] for run in runs[::2])
             np.testing.assert_allclose(found, exact, atol=1e-4 * np.abs(exact).max())
-            speed_row(f"{inputs} inputs{name}", "folx", timing, peer)
+            speed_row(network + name, "folx", timing, peer)
 
 
 if __name__ == "__main__":
