@@ -22,7 +22,6 @@ from jaxdiag._dataflow.graph import Graph, Op
 from jaxdiag._operations import Linearity
 from jaxdiag._operations.entrywise import Entrywise
 from jaxdiag._sampling.stream import over_batch
-from jaxdiag._statistics.norms import batch_sum
 from jaxdiag._tracing import programs
 from jaxdiag._tracing.control_flow import Control, contains
 from jaxdiag._tracing.programs import Operands
@@ -44,28 +43,74 @@ class _Jet(NamedTuple):
     second: jax.Array | None
 
 
+class _Chain(NamedTuple):
+    """An entrywise function h of the one value `root`, such as a step inside a SiLU.
+
+    Its `jet` is that along a direction of ones, and so holds h′ and h″. However many steps it has,
+    the directions are then read only twice: y′ = h′∘x′, and y″ = h′∘x″ + h″∘x′².
+    """
+
+    root: int
+    jet: _Jet
+
+    def applied_to(self, x: _Jet, summed: bool) -> _Jet:
+        slope, terms = self.jet.inner, []
+        if self.jet.second is not None:
+            squares = x.inner * x.outer
+            bend = self.jet.second
+            terms.append(bend * _total(squares) if summed else bend[None] * squares)
+        if x.second is not None:
+            terms.append((slope[0] if summed else slope) * x.second)
+        inner = slope * x.inner
+        outer = inner if x.outer is x.inner else slope * x.outer
+        return _Jet(inner, outer, functools.reduce(jnp.add, terms) if terms else None)
+
+
 def second_derivatives(graph: Graph, point: Vector, directions: Vector, *, summed: bool) -> Vector:
     """zᵀ∇²f·z for each output of `graph` and each direction z along axis 0, or their sum."""
     active = active_values(graph, graph.inputs)
     count = len(directions[0])
     jets = {v: _Jet(z, z, None) for v, z in zip(graph.inputs, directions, strict=True)}
+    chains: dict[int, _Chain] = {}
     values = graph.constants | dict(zip(graph.inputs, point, strict=True))
+
+    def jet_of(v: int) -> _Jet:
+        if v not in jets:
+            jets[v] = chains[v].applied_to(jet_of(chains[v].root), summed)
+        return jets[v]
+
+    def from_root(v: int) -> _Chain:
+        ones = jnp.ones_like(values[v])[None]
+        return chains.get(v, _Chain(v, _Jet(ones, ones, None)))
+
     for op in graph.ops:
         operands = [values[v] for v in op.inputs]
         positions = [i for i, v in enumerate(op.inputs) if v in active]
+        inputs = [op.inputs[i] for i in positions]
+        roots = {chains[v].root if v in chains else v for v in inputs}
         if active.isdisjoint(op.outputs):
             results = op.apply(operands)
+        elif len(roots) == 1 and _keeps_its_type(graph, op, inputs):
+            step = _Step(op, operands, positions, active, count=1, summed=True)
+            results, (jet,) = step.run([from_root(v).jet for v in inputs])
+            chains[op.outputs[0]] = _Chain(roots.pop(), jet)
         else:
             step = _Step(op, operands, positions, active, count, summed)
-            results, new = step.run([jets[op.inputs[i]] for i in positions])
+            results, new = step.run([jet_of(v) for v in inputs])
             jets.update(zip((v for v in op.outputs if v in active), new, strict=True))
         values.update(zip(op.outputs, results, strict=True))
 
     def second(v: int) -> jax.Array:
-        found = jets[v].second if v in active else None
+        found = jet_of(v).second if v in active else None
         return _zeros(jnp.asarray(values[v]), count, summed) if found is None else found
 
     return [second(v) for v in graph.outputs]
+
+
+def _keeps_its_type(graph: Graph, op: Op, inputs: list[int]) -> bool:
+    """Whether it is entrywise and real, and its result is of the same type as those `inputs`."""
+    types = {graph.types[v].update(weak_type=False) for v in (*inputs, *op.outputs)}
+    return op.is_a(Entrywise) and len(types) == 1 and not trees.is_complex(types.pop())
 
 
 def _zeros(like: jax.Array, count: int, summed: bool) -> jax.Array:
@@ -134,12 +179,6 @@ class _Step:
         def form(inner: Vector, outer: Vector) -> Vector:
             return jax.jvp(lambda x: self._push(x, inner), (self._point,), (outer,))[1]
 
-        (x, *others), result = self._point, self.op.eqn.outvars[0].aval
-        keeps_type = jax.typeof(x).update(weak_type=False) == result.update(weak_type=False)
-        if self.op.is_a(Entrywise) and not others and keeps_type and not trees.is_complex(x):
-            (factor,) = form(*[[jnp.ones_like(x)]] * 2)
-            squares = jets[0].inner * jets[0].outer
-            return [factor * _total(squares) if self.summed else factor[None] * squares]
         each = self._each(form, [jet.inner for jet in jets], [jet.outer for jet in jets])
         return [_total(y) for y in each] if self.summed else each
 
@@ -171,4 +210,5 @@ class _Step:
 
 
 def _total(x: jax.Array) -> jax.Array:
-    return batch_sum(trees.widen(x)).astype(x.dtype)
+    """A plain sum, which the CPU's compiler fuses with the matrix products before it."""
+    return trees.widen(x).sum(0).astype(x.dtype)

@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 
 from jaxdiag._estimators.diagonal import estimate_of
 from jaxdiag._methods.base import Method
-from jaxdiag._methods.choice import PLAIN, method_and_request
+from jaxdiag._methods.choice import method_and_request
 from jaxdiag._runtime.sharding import AxisName
 from jaxdiag._sampling.progress import Progress
 from jaxdiag._sampling.schedule import Schedule
@@ -61,6 +61,6 @@ def entries(
     schedule = Schedule(batch_size, axis_name, progress)
     selection = Selection.of(rows, columns, operator.space.size)
     method, request = method_and_request(
-        method, key, num_probes, schedule, None, selection.num_columns, PLAIN
+        method, key, num_probes, schedule, None, selection.num_columns, may_search=False
     )
     return estimate_of(operator, method, dataclasses.replace(request, selection=selection))

@@ -8,7 +8,7 @@ import jax
 
 from jaxdiag import _checks as checks
 from jaxdiag._methods.base import Request
-from jaxdiag._methods.choice import PLAIN, method_and_request
+from jaxdiag._methods.choice import method_and_request
 from jaxdiag._methods.exact import Exact
 from jaxdiag._methods.rademacher import Rademacher
 from jaxdiag._runtime.compiled import compiled
@@ -64,7 +64,9 @@ def gram_diagonal(
     checks.arguments(args)
     space = space_like(like)
     schedule = Schedule(batch_size, axis_name, progress)
-    method, request = method_and_request(None, key, num_probes, schedule, None, space.size, PLAIN)
+    method, request = method_and_request(
+        None, key, num_probes, schedule, None, space.size, may_search=False
+    )
 
     def image_of(probe: Vector) -> tuple[Vector, Space]:
         with tracing("factor"):
