@@ -7,6 +7,7 @@ from jaxdiag._curvature.gauss_newton import gauss_newton_diagonal, gauss_newton_
 from jaxdiag._curvature.hessian import hessian_diagonal, hessian_matvec
 from jaxdiag._curvature.local.method import LocalCurvature
 from jaxdiag._curvature.propagation.method import CurvaturePropagation
+from jaxdiag._curvature.transform import value_grad_and_diagonal
 from jaxdiag._estimators.adaptive import adaptive_diagonal
 from jaxdiag._estimators.as_operator import as_operator
 from jaxdiag._estimators.calibrate import calibrate
@@ -100,4 +101,5 @@ __all__ = [
     "spot_check",
     "total_indices",
     "trace",
+    "value_grad_and_diagonal",
 ]

@@ -101,6 +101,9 @@ def test_later_formats_are_unchanged(name, make):
         errors = {"_median_error": old._median_error, "_norm_error": old._norm_error}
         assert [getattr(fresh["calibrated"], name).dtype for name in errors] == ["float32"] * 2
         fresh["calibrated"] = dataclasses.replace(fresh["calibrated"], **errors)
+    if "lbfgs" in stored:  # A small fit's diagonal is now exact, and has no floor of its own.
+        assert fresh["lbfgs"].diagonal["w"].dtype == stored["lbfgs"].diagonal["w"].dtype
+        fresh["lbfgs"] = fresh["lbfgs"]._replace(diagonal=stored["lbfgs"].diagonal)
     assert_same(stored, fresh)
     assert jax.tree.structure(stored) == jax.tree.structure(fresh)
 
@@ -159,3 +162,14 @@ def test_leaves_saved_as_plain_arrays_resume_too(tmp_path):
         restored = structure.unflatten(saved.values())
     more = run(jax.random.key(1))
     assert_close(jd.merge(restored, more), jd.merge(run(KEY), more))
+
+
+@slow
+def test_a_stored_state_of_lbfgs_steps_on():
+    state = pickle.loads(STORED.with_stem("added-in-0.3").read_bytes())["lbfgs"]
+    optimizer, moved = jd.optim.scale_by_lbfgs(2, key=KEY), {"w": 0.9 * X["w"]}
+    gradient = {"w": 0.5 * X["w"]}
+    step, new = optimizer.update(gradient, state, moved, value_fn=loss)
+    assert (new.count, new.refreshes) == (2, 1) and step["w"] @ gradient["w"] > 0
+    assert_close(new.diff_params_memory["w"][0], -0.1 * X["w"])
+    assert_close(new.diagonal, flat(state.diagonal))

@@ -20,6 +20,7 @@ from jaxdiag._backprop.tape import Tape
 from jaxdiag._dataflow.graph import Op
 from jaxdiag._operations.dot import Contraction
 from jaxdiag._operations.entrywise import Sum
+from jaxdiag._runtime.sharding import varying_like
 from jaxdiag._sampling.probes import sign_vector
 from jaxdiag._vectors import trees
 from jaxdiag._vectors.space import Space
@@ -46,7 +47,19 @@ def diagonals(
     """The diagonals of the graph's first `count` inputs, from the `seeds` at its outputs."""
     state = State(whole, tape, whole.key)
     _run(state, seeds)
-    found = []
+    return _at_inputs(state, count)
+
+
+def gradients_and_diagonals(whole: Pass, tape: Tape) -> tuple[Vector, list[Diagonal]]:
+    """Those of a loss's inputs. The gradients are 0 unless the pass `reaches_weights`."""
+    state = State(whole, tape, whole.key)
+    _run(state, [Cotangents(gradient=jnp.ones_like(tape.outputs()[0]))])
+    gradients = [varying_like(state.gradient(v), tape.values[v]) for v in tape.graph.inputs]
+    return gradients, _at_inputs(state, None)
+
+
+def _at_inputs(state: State, count: int | None) -> list[Diagonal]:
+    tape, found = state.tape, []
     for value in tape.graph.inputs[:count]:
         _, probes, diagonal = state.arrived.get(value, Cotangents())
         if diagonal is None:
@@ -108,7 +121,8 @@ def _pull_back(state: State, op: Op, arrived: list[Cotangents]) -> None:
         (v, each) for v, each in zip(op.outputs, arrived, strict=True) if v in state.plan.active
     ]
     gradient = None
-    if state.plan.second_order and not state.plan.weights.made_by(op):
+    makes_weight = state.plan.weights.made_by(op)
+    if state.plan.second_order and (state.whole.reaches_weights or not makes_weight):
         gradient = [state.gradient(v) if x is None else x for v, (x, _, _) in active]
         (pulled,) = derivative.pull_back(gradient)
         for position, x in zip(derivative.positions, pulled, strict=True):

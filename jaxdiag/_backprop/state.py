@@ -28,6 +28,7 @@ class Pass:
         key: What the sources' signs come from. A plan without sources needs none.
         keeps_samples: Whether even large layers give each probe's sample, and not just a spread.
         example_scales: Factors on the examples' gradients, applied where those reach a weight.
+        reaches_weights: Whether the loss's own gradient goes on to the weights.
     """
 
     plan: Plan
@@ -35,6 +36,7 @@ class Pass:
     key: jax.Array | None = None
     keeps_samples: bool = False
     example_scales: jax.Array | None = None
+    reaches_weights: bool = False
 
     def coins(self) -> jax.Array:
         """A fair coin for each probe, which is the same in every body."""
@@ -84,7 +86,7 @@ class State:
         if value not in self.plan.active:
             return
         gradient, probes, diagonal = cotangents
-        if value in self.plan.weights:
+        if value in self.plan.weights and not self.whole.reaches_weights:
             gradient = None
         if probes is not None:
             probes = self.typed_like(value, probes)

@@ -30,6 +30,7 @@ from jaxdiag._methods.base import Method, Request, joined
 from jaxdiag._methods.rademacher import Rademacher
 from jaxdiag._runtime.branches import either, when
 from jaxdiag._runtime.compiled import compiled, is_bare
+from jaxdiag._runtime.sharding import from_first_device
 from jaxdiag._sampling import threefry
 from jaxdiag._sampling.schedule import Schedule
 from jaxdiag._statistics import looks, measured, norms
@@ -83,7 +84,8 @@ class DefaultCall:
         count = request.schedule.shareable(request.num_probes or self._affordable(cost))
         work = cost * (size if is_cheap else count + NUM_ENTRIES)
         is_brief = work <= _BRIEF_PER_EQUATION * _length(program)
-        return dataclasses.replace(self, is_brief=is_brief)._within_budget(is_cheap, count)
+        found = dataclasses.replace(self, is_brief=is_brief)._within_budget(is_cheap, count)
+        return from_first_device(found, request.schedule.axis_name)
 
     def _within_budget(self, is_cheap: bool, count: int) -> Estimate:
         """Every entry if that `is_cheap`, and else `count` probes."""

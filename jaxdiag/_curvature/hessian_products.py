@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Callable
-from typing import Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -41,7 +41,7 @@ def _linearized(objective: Objective, point: Vector) -> VectorMap:
     return jax.linearize(jax.grad(objective.function), point)[1]
 
 
-def _may_store_intermediates(objective: Objective, point: Vector) -> bool:
+def may_store_intermediates(objective: Objective, point: Vector) -> bool:
     """Storing them undoes `remat`, so where there is one they must be too small to matter."""
     program = objective.function.program
     if not contains(program, Control.REMAT | Control.CUSTOM_RULE):
@@ -96,19 +96,38 @@ def check_mode(mode: HessianMode) -> None:
     checks.choice("mode", mode, ["auto", *_ORDERS])
 
 
-def hessian_operator(objective: Objective, mode: HessianMode, *, reused: bool = True) -> Operator:
-    """The Hessian. If it is `reused`, what does not depend on the vector may be computed here."""
+def first_order(objective: Objective, mode: HessianMode) -> Any:
+    """`mode` or, for "auto", the fastest order that the loss allows."""
     point = objective.space.point()
-    order = first_that_traces(
+    return first_that_traces(
         mode,
         _ORDERS,
         lambda order: _ORDERS[order](objective, point)([jnp.zeros_like(x) for x in point]),
         "loss",
         _DIFFRAX if "diffrax" in sys.modules else "",
     )
+
+
+def has_products(objective: Objective) -> bool:
+    """Whether JAX can multiply by the Hessian in any order."""
+    try:
+        first_order(objective, "auto")
+    except ValueError:
+        return False
+    return True
+
+
+def hessian_operator(objective: Objective, mode: HessianMode, *, reused: bool = True) -> Operator:
+    """The Hessian. If it is `reused`, what does not depend on the vector may be computed here."""
+    point, order = objective.space.point(), first_order(objective, mode)
     stores = order == "forward_over_reverse" and reused
-    make = _linearized if stores and _may_store_intermediates(objective, point) else _ORDERS[order]
-    product = make(objective, point)
+    make = _linearized if stores and may_store_intermediates(objective, point) else _ORDERS[order]
+    return operator_of(objective, make(objective, point))
+
+
+def operator_of(objective: Objective, product: VectorMap) -> Operator:
+    """The Hessian, from a function that multiplies by it."""
+    point = objective.space.point()
 
     def apply(v: Vector) -> Vector:
         return product([varying_like(x, like) for x, like in zip(v, point, strict=True)])

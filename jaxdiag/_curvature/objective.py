@@ -61,6 +61,11 @@ class Objective:
 
         return cls(space.stripped(), twice_differentiable(traced(function, space.point())))
 
+    @property
+    def roundoff(self) -> float:
+        """The largest rounding unit among the parameters and the loss."""
+        return max(float(jnp.finfo(self.function.output.dtype).eps), *self.space.roundoff)
+
     def varying_axes(self) -> frozenset[AxisName]:
         """The axes of a `shard_map` along which the loss differs between devices."""
         return varying_mesh_axes(self.function.program.out_avals[0])
@@ -83,13 +88,16 @@ def with_arguments(
 
     def call(*first: Any) -> Any:
         output = function(*first, *args)
-        if not has_aux:
-            return output
-        if not isinstance(output, tuple | list) or len(output) != 2:
-            raise TypeError(
-                f"With `has_aux=True`, `{name}` must return a pair ({result}, aux), got "
-                f"{checks.describe(output)}."
-            )
-        return output[0]
+        return pair(name, output, result)[0] if has_aux else output
 
     return call
+
+
+def pair(name: str, output: Any, result: str) -> tuple[Any, Any]:
+    """What a function with `has_aux` returned."""
+    if not isinstance(output, tuple | list) or len(output) != 2:
+        raise TypeError(
+            f"With `has_aux=True`, `{name}` must return a pair ({result}, aux), got "
+            f"{checks.describe(output)}."
+        )
+    return output[0], output[1]

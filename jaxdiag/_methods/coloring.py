@@ -40,10 +40,10 @@ class Coloring(Method):
         probes: `Rademacher()`, whose interval takes six sweeps, or `NormalizedGaussian()`, whose
             interval is exact from two. With K sweeps, its variance is K/(K − 2) times as large.
 
-    >>> A = jnp.diag(jnp.arange(5.0)) + jnp.eye(5, k=1) + jnp.eye(5, k=-1)
+    >>> A = jnp.diag(jnp.arange(1.0, 6)) + jnp.eye(5, k=1) + jnp.eye(5, k=-1)
     >>> est = jd.diagonal(lambda v: A @ v, 5, jax.random.key(0), method=jd.Coloring.banded(5, 1))
     >>> est.value.tolist(), int(est.num_probes)
-    ([0.0, 1.0, 2.0, 3.0, 4.0], 2)
+    ([1.0, 2.0, 3.0, 4.0, 5.0], 2)
     """
 
     __module__ = "jaxdiag"

@@ -113,3 +113,17 @@ def with_automatic_axes(
         )
 
     return call
+
+
+def from_first_device(tree: Tree, axis_name: AxisName) -> Tree:
+    """A result that every device has found for itself, typed as one that they share."""
+    if axis_name is None:
+        return tree
+
+    def shared(x: jax.Array) -> jax.Array:
+        if varying_axes(x).isdisjoint(jax.tree.leaves(axis_name)):
+            return x
+        own = jnp.where(device_index(axis_name) == 0, x, jnp.zeros_like(x))
+        return jax.lax.psum(own, axis_name).astype(x.dtype)
+
+    return jax.tree.map(shared, tree)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import optax
 
 from jaxdiag import _checks as checks
+from jaxdiag._curvature.objective import parameter_space
 from jaxdiag._methods.base import Method
 from jaxdiag._methods.rademacher import Rademacher
 from jaxdiag._runtime.sharding import AxisName
@@ -89,7 +90,7 @@ def scale_by_adahessian(
         if not jax.tree.leaves(state.mu):  # `optax.masked` may leave nothing to update.
             return updates, state
         curvature.require("params", params, "grads, state, params, obj_fn=loss")
-        space = curvature.moving_space(params, updates)
+        space = curvature.moving_space(parameter_space(params), updates)
         objective = settings.objective(obj_fn, space, all_params)
         axes = axes_by_leaf(average_axes, space, params)
         grads = space.vector(updates, "The gradients")

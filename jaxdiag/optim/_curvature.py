@@ -9,10 +9,12 @@ import jax.numpy as jnp
 
 from jaxdiag import _checks as checks
 from jaxdiag import _serialization as serialization
+from jaxdiag._curvature import exact
 from jaxdiag._curvature.hessian_products import hessian_operator
-from jaxdiag._curvature.objective import Objective, parameter_space
+from jaxdiag._curvature.objective import Objective
 from jaxdiag._curvature.propagation.method import Propagating, estimate_diagonal
 from jaxdiag._methods.base import Method, Probing, Request, check_method
+from jaxdiag._methods.exact import Exact
 from jaxdiag._runtime.compiled import compiled
 from jaxdiag._runtime.sharding import (
     AxisName,
@@ -23,7 +25,6 @@ from jaxdiag._runtime.sharding import (
 )
 from jaxdiag._sampling.average import Average
 from jaxdiag._sampling.schedule import Schedule
-from jaxdiag._statistics.estimate import Estimate
 from jaxdiag._vectors.collectives import collective_axes, untracked_exchanges
 from jaxdiag._vectors.space import Space
 from jaxdiag._vectors.trees import Index, PyTree, Vector
@@ -68,15 +69,18 @@ def completed(space: Space, all_params: PyTree | None) -> Callable[[Vector], PyT
     return complete
 
 
-def moving_space(params: PyTree, updates: PyTree) -> Space:
+def moving_space(space: Space, updates: PyTree) -> Space:
     """The parameters, less any whose gradient is None, as a float's is from `eqx.filter_grad`."""
-    space = parameter_space(params)
     try:
         gradients = space.treedef.flatten_up_to(updates)
     except (TypeError, ValueError):  # An estimator may be given no gradients at all.
         return space
     held = {i for i in space.active if gradients[i] is None}
     return space.holding(held) if held < set(space.active) else space
+
+
+class HiddenParameters(ValueError):
+    """The loss failed without the parameters that `optax.masked` hides."""
 
 
 @contextlib.contextmanager
@@ -88,7 +92,7 @@ def explained(space: Space, all_params: PyTree | None) -> Iterator[None]:
         params = space.argument(space.point())
         structure = str(jax.tree.structure(params))
         if all_params is None and "MaskedNode" in structure:
-            raise ValueError(
+            raise HiddenParameters(
                 "`optax.masked` or `optax.partition` hid some of the parameters from this "
                 "transformation, and the loss failed without them. Add `all_params=params` to "
                 "`update`."
@@ -147,17 +151,24 @@ class HessianSettings:
         _warn_if_split(objective, key, self.axis_name)
         return over_replicas(compiled(HessianSettings._value, self, objective, key), self.axis_name)
 
-    def estimate(self, objective: Objective, key: jax.Array) -> Estimate:
-        """On one replica, for a `num_probes` that is not traced."""
-        count = int(self.num_probes) if self.method._needs_budget else None
-        return estimate_diagonal(objective, self.method, "auto", Request(key, count, Schedule()))
-
-    def _value(self, objective: Objective, key: jax.Array) -> Vector:
-        if isinstance(self.num_probes, int):
-            return self.estimate(objective, key).value
+    def with_errors(self, objective: Objective, key: jax.Array) -> tuple[Vector, Vector]:
+        """The estimate on one replica, and its standard errors."""
+        if isinstance(self.method, Exact):
+            found = exact.every_entry(objective, "auto", Request(key, None, Schedule()))
+            return found.value, found.stderr
+        if isinstance(self.num_probes, int) or not self.method._needs_budget:
+            count = int(self.num_probes) if self.method._needs_budget else None
+            found = estimate_diagonal(
+                objective, self.method, "auto", Request(key, count, Schedule())
+            )
+            return found.value, found.stderr
         average = self._open_ended_average(objective, Request(key, 1, Schedule()))
         stop = jnp.asarray(self.num_probes, jnp.int32)
-        return average.read(average.advance(average.start(), jnp.int32(0), stop)).mean
+        moments = average.read(average.advance(average.start(), jnp.int32(0), stop))
+        return moments.mean, moments.stderr()
+
+    def _value(self, objective: Objective, key: jax.Array) -> Vector:
+        return self.with_errors(objective, key)[0]
 
     def _open_ended_average(self, objective: Objective, request: Request) -> Average:
         if isinstance(self.method, Propagating):

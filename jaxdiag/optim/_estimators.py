@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from jaxdiag import _checks as checks
 from jaxdiag._curvature.gauss_newton import gauss_newton_diagonal
 from jaxdiag._curvature.losses.output_loss import output_loss
+from jaxdiag._curvature.objective import parameter_space
 from jaxdiag._methods.base import Method
 from jaxdiag._methods.rademacher import Rademacher
 from jaxdiag._runtime.sharding import AxisName, num_devices
@@ -139,7 +140,7 @@ def _transformation(
         curvature.require("params", params, "grads, state, params, ...")
         if not jax.tree.leaves(params):
             return params, state
-        space = curvature.moving_space(params, updates)
+        space = curvature.moving_space(parameter_space(params), updates)
         diagonal = estimate(curvature.step_key(state.key, state.count), space, **extra)
         # Sophia keeps its average in the parameters' types.
         return space.result(space.cast(diagonal)), state._replace(count=state.count + 1)

@@ -29,6 +29,11 @@ class History(NamedTuple):
         s, y, weights = jax.tree.map(written, (self.s, self.y, self.weights), (s, y, weight))
         return History(s, y, weights, (self.oldest + is_kept.astype(jnp.int32)) % len(self.weights))
 
+    def newest(self) -> tuple[Vector, jax.Array]:
+        """The last pair's y and weight."""
+        row = (self.oldest - 1) % len(self.weights)
+        return [x[row] for x in self.y], self.weights[row]
+
     def inverse_times(self, vector: Vector, initial: VectorMap) -> Vector:
         """The inverse Hessian that the pairs make of the `initial` one, times a vector."""
         size = len(self.weights)
@@ -40,12 +45,12 @@ class History(NamedTuple):
         def backward(q: Vector, k: jax.Array) -> tuple[Vector, jax.Array]:
             s, y = pair(k)
             alpha = self.weights[k] * inner(s, q)
-            return _plus(q, -alpha, y), alpha
+            return plus(q, -alpha, y), alpha
 
         def forward(r: Vector, given: tuple[jax.Array, jax.Array]) -> tuple[Vector, None]:
             k, alpha = given
             s, y = pair(k)
-            return _plus(r, alpha - self.weights[k] * inner(y, r), s), None
+            return plus(r, alpha - self.weights[k] * inner(y, r), s), None
 
         q, alphas = jax.lax.scan(backward, varying_like(vector, self), oldest_first, reverse=True)
         return jax.lax.scan(forward, initial(q), (oldest_first, alphas))[0]
@@ -55,5 +60,5 @@ def inner(a: Vector, b: Vector) -> jax.Array:
     return trees.total([x * y for x, y in zip(a, b, strict=True)])
 
 
-def _plus(a: Vector, factor: jax.Array, b: Vector) -> Vector:
+def plus(a: Vector, factor: jax.Array, b: Vector) -> Vector:
     return [x + trees.scaled(y, factor) for x, y in zip(a, b, strict=True)]

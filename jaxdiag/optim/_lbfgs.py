@@ -1,63 +1,33 @@
-"""L-BFGS that starts its recursion from γ·D⁻¹, for the size D of the Hessian's diagonal.
-
-Here γ = sᵀy/(yᵀD⁻¹y), from the last pair. The pairs stay valid when D is renewed, and are kept.
-"""
+"""L-BFGS as an optax transformation. `_direction` has its arithmetic."""
 
 import dataclasses
 import functools
 import inspect
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import optax
 
 from jaxdiag import _checks as checks
+from jaxdiag._curvature.hessian_products import has_products
 from jaxdiag._curvature.local.method import LocalCurvature
 from jaxdiag._curvature.objective import Objective
 from jaxdiag._methods.base import Method
+from jaxdiag._methods.choice import MAX_EXACT
+from jaxdiag._methods.exact import Exact
 from jaxdiag._runtime.compiled import compiled
-from jaxdiag._runtime.sharding import varying_like
-from jaxdiag._vectors import trees
 from jaxdiag._vectors.space import Space
 from jaxdiag._vectors.trees import PyTree, Vector
 from jaxdiag.optim import _curvature as curvature
-from jaxdiag.optim import _scaling as scaling
-from jaxdiag.optim._history import History, inner
+from jaxdiag.optim._complex import real_parts, typed_as
+from jaxdiag.optim._direction import LBFGSState, direction, first_state, refreshed_if_due
 
-_LEAST_WAIT, _LONGEST_WAIT = 30, 100  # Steps between estimates.
 _USAGE = "grads, state, params, value=value, grad=grads, value_fn=loss"
-_ZOOM = optax.scale_by_zoom_linesearch(max_linesearch_steps=20, initial_guess_strategy="one")
+_IS_PLAIN = "the steps are those of `optax.lbfgs`, with no scaling by the diagonal."
+ZOOM = optax.scale_by_zoom_linesearch(max_linesearch_steps=20, initial_guess_strategy="one")
 
 
-class LBFGSState(NamedTuple):
-    """The first six fields mean what they do in `optax.ScaleByLBFGSState`.
-
-    Attributes:
-        oldest: The row of the memories that the next pair replaces.
-        diagonal: D, like the parameters. It is positive, and near |Hᵢᵢ| at the last estimate.
-        gamma: γ, or 0 while there is no pair.
-        refreshes: How many estimates were made.
-        next_refresh: The `count` at which the next is due.
-        key: The key's raw data.
-    """
-
-    count: jax.Array  # type: ignore[assignment]
-    params: PyTree
-    updates: PyTree
-    diff_params_memory: PyTree
-    diff_updates_memory: PyTree
-    weights_memory: jax.Array
-    oldest: jax.Array
-    diagonal: PyTree
-    gamma: jax.Array
-    refreshes: jax.Array
-    next_refresh: jax.Array
-    key: jax.Array
-
-
-LBFGSState.__module__ = "jaxdiag.optim"
 _LIKE_PARAMS = ("params", "updates", "diff_params_memory", "diff_updates_memory", "diagonal")
 
 
@@ -65,7 +35,7 @@ def scale_by_lbfgs(
     memory_size: int = 10,
     *,
     key: jax.Array,
-    method: Method = LocalCurvature(),
+    method: Method | None = None,
     num_probes: int = 4,
 ) -> optax.GradientTransformationExtraArgs:
     """Multiplies gradients by L-BFGS's inverse Hessian. See `lbfgs` for the arguments.
@@ -79,26 +49,20 @@ def scale_by_lbfgs(
     >>> print(step.round(2))
     [3. 4.]
     """
+    if checks.is_traced(memory_size):
+        raise TypeError(
+            "`memory_size` sets the state's shape, so it cannot be traced. With "
+            '`optax.inject_hyperparams`, add `static_args=["memory_size"]`.'
+        )
     size = checks.count("memory_size", memory_size)
     data = curvature.key_data(key)
-    settings = curvature.HessianSettings(checks.count("num_probes", num_probes), method, None)
+    settings = curvature.HessianSettings(num_probes, method or LocalCurvature(), None)
 
     def init(params: PyTree) -> LBFGSState:
         space = Space.of(params, "params")
-        point = [trees.widen(x) for x in space.point()]
-        dtype = trees.wide_dtype(*(x.dtype for x in point))
-
-        # No two fields share a buffer, so that the state can be donated.
-        def filled(value: float, *rows: int) -> PyTree:
-            arrays = [jnp.full_like(x, value) for x in point]
-            return space.result([jnp.broadcast_to(x, (*rows, *x.shape)) for x in arrays])
-
-        zero = functools.partial(jnp.zeros, (), jnp.int32)
-        memories = filled(0, size), filled(0, size), jnp.zeros(size, dtype), zero()
-        scales = filled(1), jnp.zeros((), dtype)
-        return LBFGSState(
-            zero(), filled(0), filled(0), *memories, *scales, zero(), zero(), jnp.array(data)
-        )
+        flat = first_state(real_parts(space.point()), size, data)
+        fields = {name: space.result(typed_as(space, getattr(flat, name))) for name in _LIKE_PARAMS}
+        return flat._replace(**fields)
 
     def update(
         updates: PyTree,
@@ -106,43 +70,88 @@ def scale_by_lbfgs(
         params: PyTree = None,
         *,
         value_fn: Any = None,
+        all_params: PyTree = None,
         **extra: Any,
     ) -> tuple[PyTree, LBFGSState]:
         curvature.require("params", params, _USAGE)
         curvature.require("value_fn", value_fn, _USAGE)
         checks.function("value_fn", value_fn, "It maps the parameters to the scalar loss.")
-        space = curvature.moving_space(params, updates)
-        gradient = space.vector(updates, "The gradients")
-        own = _arguments_of(value_fn, extra)
-        loss = functools.partial(value_fn, **own)
-        with curvature.explained(space, None):
-            objective = Objective.of(
-                lambda point: loss(space.argument(point)),
-                Space.of(space.point(), "params"),
-                "value_fn",
-            )
+        space = curvature.moving_space(Space.of(params, "params"), updates)
+        point, gradient = (
+            real_parts(space.point()),
+            real_parts(space.vector(updates, "The gradients")),
+        )
+        loss = functools.partial(value_fn, **_arguments_of(value_fn, extra))
+        objective = _objective(loss, space, all_params)
+        chosen = settings if method is not None else default_settings(point, num_probes)
 
         def moving(tree: PyTree) -> Any:
             leaves = space.treedef.flatten_up_to(tree)
-            return [leaves[i] for i in space.active]
+            return real_parts([leaves[i] for i in space.active])
 
         def put_back(like: PyTree, vector: Vector) -> PyTree:
             leaves = space.treedef.flatten_up_to(like)
-            return dataclasses.replace(space, leaves=leaves).argument(vector)
+            return dataclasses.replace(space, leaves=leaves).argument(typed_as(space, vector))
 
         flat = state._replace(**{name: moving(getattr(state, name)) for name in _LIKE_PARAMS})
-        direction, flat = compiled(_step, settings, objective, gradient, flat)
+        found, flat = compiled(_step, chosen, objective, point, gradient, flat)
         fields = {
             name: put_back(getattr(state, name), getattr(flat, name)) for name in _LIKE_PARAMS
         }
-        return put_back(updates, direction), flat._replace(**fields)
+        return put_back(updates, found), flat._replace(**fields)
 
     return optax.GradientTransformationExtraArgs(init, update)
 
 
+def _objective(
+    loss: Callable[[PyTree], Any], space: Space, all_params: PyTree | None
+) -> Objective | None:
+    """None, with a warning, if the loss needs parameters that `optax.masked` has hidden."""
+    complete = curvature.completed(space, all_params)
+    try:
+        with curvature.explained(space, all_params):
+            return Objective.of(
+                lambda point: loss(complete(typed_as(space, point))),
+                Space.of(real_parts(space.point()), "params"),
+                "value_fn",
+            )
+    except curvature.HiddenParameters as error:
+        checks.warn(f"{error} Until then, {_IS_PLAIN}")
+        return None
+
+
+def default_settings(point: Vector, num_probes: int = 4) -> curvature.HessianSettings:
+    """A small fit's exact diagonal compiles faster than an estimate does."""
+    is_small = sum(x.size for x in point) <= MAX_EXACT
+    return curvature.HessianSettings(num_probes, Exact() if is_small else LocalCurvature(), None)
+
+
+def has_curvature(objective: Objective, name: str) -> bool:
+    """If it has none, this warns."""
+    if not (found := has_products(objective)):
+        checks.warn(
+            f"`{name}` has no second derivative, as with a host callback or diffrax's default "
+            f"adjoint. So {_IS_PLAIN}"
+        )
+    return found
+
+
+def _step(
+    settings: curvature.HessianSettings,
+    objective: Objective | None,
+    point: Vector,
+    gradient: Vector,
+    state: LBFGSState,
+) -> tuple[Vector, LBFGSState]:
+    if objective is None or not has_curvature(objective, "value_fn"):
+        return direction(None, point, gradient, state)
+    state = refreshed_if_due(settings, objective, gradient, state)
+    return direction(objective, point, gradient, state)
+
+
 def _arguments_of(value_fn: Callable[..., Any], extra: dict[str, Any]) -> dict[str, Any]:
     """As in optax's line searches, it gets the keywords of `update` that it can take."""
-    given = {name: x for name, x in extra.items() if name not in ("value", "grad")}
+    given = {name: x for name, x in extra.items() if name not in ("value", "grad", "value_fn")}
     if not given:
         return {}
     parameters = inspect.signature(value_fn).parameters
@@ -150,91 +159,14 @@ def _arguments_of(value_fn: Callable[..., Any], extra: dict[str, Any]) -> dict[s
     return {name: x for name, x in given.items() if takes_any or name in parameters}
 
 
-def _step(
-    settings: curvature.HessianSettings, objective: Objective, updates: Vector, state: LBFGSState
-) -> tuple[Vector, LBFGSState]:
-    """Here the state's trees are lists of leaves."""
-    point, gradient = (
-        [trees.widen(x) for x in each] for each in (objective.space.point(), updates)
-    )
-    s = [x - last for x, last in zip(point, state.params, strict=True)]
-    y = [g - last for g, last in zip(gradient, state.updates, strict=True)]
-    # A pair without positive curvature could turn the direction uphill, so it is left out.
-    weight = _positive_or(1 / jnp.where(state.count > 0, inner(s, y), jnp.inf), 0)
-    history = History(
-        state.diff_params_memory, state.diff_updates_memory, state.weights_memory, state.oldest
-    ).with_pair(s, y, weight.astype(state.weights_memory.dtype))
-    state, first_gamma = _refreshed(settings, objective, gradient, state)
-    diagonal = scaling.raised_by_secant(state.diagonal, y, weight)
-
-    def divided(vector: Vector) -> Vector:
-        return [x / d for x, d in zip(vector, diagonal, strict=True)]
-
-    gamma = _positive_or(1 / (weight * inner(y, divided(y))), state.gamma).astype(state.gamma.dtype)
-    factor = jnp.where(gamma > 0, gamma, first_gamma)
-    direction = history.inverse_times(
-        gradient, lambda q: [trees.scaled(x, factor) for x in divided(q)]
-    )
-    state = state._replace(
-        count=optax.safe_increment(state.count),
-        params=point,
-        updates=gradient,
-        diff_params_memory=history.s,
-        diff_updates_memory=history.y,
-        weights_memory=history.weights,
-        oldest=history.oldest,
-        diagonal=diagonal,
-        gamma=gamma,
-    )
-    return [x.astype(g.dtype) for x, g in zip(direction, updates, strict=True)], state
-
-
-class _Refresh(NamedTuple):
-    diagonal: Vector
-    first_gamma: jax.Array  # For a step that has no pair to go by.
-    refreshes: jax.Array
-    next_refresh: jax.Array
-
-
-def _refreshed(
-    settings: curvature.HessianSettings, objective: Objective, gradient: Vector, state: LBFGSState
-) -> tuple[LBFGSState, jax.Array]:
-    """The state with a new D if one is due, and γ for the case that there is no pair."""
-
-    def refresh(old: _Refresh) -> _Refresh:
-        estimate = settings.estimate(objective, curvature.step_key(state.key, old.refreshes))
-        loss = trees.widen(objective.function(objective.space.point()), state.gamma)
-        found = scaling.sizes(estimate, gradient, loss)
-        diagonal = scaling.following(old.diagonal, scaling.completed(found), old.refreshes == 0)
-        gain = inner(gradient, [g / d for g, d in zip(gradient, diagonal, strict=True)])
-        cautious = _positive_or(scaling.MAX_DECREASE * jnp.abs(loss) / gain.astype(loss.dtype), 1)
-        wait = jnp.clip(state.count, _LEAST_WAIT, _LONGEST_WAIT)
-        first_gamma = jnp.minimum(cautious, 1).astype(state.gamma.dtype)
-        new = _Refresh(diagonal, first_gamma, old.refreshes + 1, state.count + wait)
-        return jax.lax.stop_gradient(new)
-
-    times = state.refreshes, state.next_refresh
-    start = jax.lax.stop_gradient(_Refresh(state.diagonal, jnp.ones_like(state.gamma), *times))
-    # It runs once or not at all. Unlike a `cond`, it is still skipped under `vmap`.
-    new = jax.lax.while_loop(
-        lambda each: state.count >= each.next_refresh, refresh, varying_like(start, gradient)
-    )
-    fields = {name: x for name, x in new._asdict().items() if name in state._fields}
-    return state._replace(**fields), new.first_gamma
-
-
-def _positive_or(x: jax.Array, other: jax.Array | float) -> jax.Array:
-    return jnp.where((x > 0) & (x < jnp.inf), x, jnp.asarray(other).astype(x.dtype))
-
-
 def lbfgs(
     learning_rate: optax.ScalarOrSchedule | None = None,
     memory_size: int = 10,
     *,
     key: jax.Array,
-    method: Method = LocalCurvature(),
+    method: Method | None = None,
     num_probes: int = 4,
-    linesearch: optax.GradientTransformation | None = _ZOOM,
+    linesearch: optax.GradientTransformation | None = ZOOM,
 ) -> optax.GradientTransformationExtraArgs:
     """L-BFGS that scales itself by the Hessian's diagonal, for full-batch fits.
 
@@ -242,17 +174,18 @@ def lbfgs(
     grad=grads, value_fn=loss)`, with any further keywords that `loss` takes.
     `optax.value_and_grad_from_state` works on its state.
 
-    The diagonal is estimated at the first step, and then after every 30 to 100.
-    Every direction leads downhill, whatever the estimate. Where that is 0 or not finite, the steps
-    are those of plain L-BFGS.
+    The diagonal is estimated at the first step, and then after every 30 to 100. Every direction
+    leads downhill, whatever the estimate. While the recent steps show that the diagonal does not
+    help, it scales as plain L-BFGS does. It also does that, with a warning, for a loss that has no
+    second derivative. Under `optax.masked`, add `all_params=params` to `update`.
 
     Args:
         learning_rate: A factor on the direction, ahead of the line search.
         memory_size: How many pairs to keep. It holds twice as many copies of the parameters, and
             three more; the line search holds one.
         key: A PRNG key.
-        method: The estimator of the diagonal. With `Exact()`, the units of the parameters do not
-            matter at all.
+        method: The estimator of the diagonal. By default it is `Exact()` for up to 256 parameters,
+            and `LocalCurvature()` for more.
         num_probes: Probes for each estimate.
         linesearch: One of optax's, by default its zoom as in `optax.lbfgs`, or None.
 
@@ -274,5 +207,37 @@ def lbfgs(
     return optax.chain(
         scale_by_lbfgs(memory_size, key=key, method=method, num_probes=num_probes),
         optax.scale(-1.0) if learning_rate is None else optax.scale_by_learning_rate(learning_rate),
-        optax.identity() if linesearch is None else linesearch,
+        optax.identity() if linesearch is None else _with_all_params(linesearch),
     )
+
+
+def _with_all_params(
+    linesearch: optax.GradientTransformation,
+) -> optax.GradientTransformationExtraArgs:
+    """The line search, for the part of the parameters that `optax.masked` shows it."""
+    search = optax.with_extra_args_support(linesearch)
+
+    def update(
+        updates: PyTree, state: Any, params: PyTree = None, all_params: PyTree = None, **extra: Any
+    ) -> tuple[PyTree, Any]:
+        if all_params is None:
+            return search.update(updates, state, params, **extra)
+        space = Space.of(params, "params")
+        complete, value_fn = curvature.completed(space, all_params), extra["value_fn"]
+        loss = functools.partial(value_fn, **_arguments_of(value_fn, extra))
+        # A masked leaf is an empty node, which takes the place of whatever `grad` has there.
+        grad = jax.tree.map(
+            lambda own, g: own if isinstance(own, optax.MaskedNode) else g,
+            params,
+            extra["grad"],
+            is_leaf=lambda x: isinstance(x, optax.MaskedNode),
+        )
+
+        def of_part(part: PyTree) -> jax.Array:
+            return loss(complete(space.vector(part, "params")))
+
+        return search.update(
+            updates, state, params, value=extra["value"], grad=grad, value_fn=of_part
+        )
+
+    return optax.GradientTransformationExtraArgs(search.init, update)

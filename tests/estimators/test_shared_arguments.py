@@ -47,7 +47,8 @@ def test_an_argument_means_the_same_everywhere(name):
         assert parameters[shared].kind is inspect.Parameter.KEYWORD_ONLY
         assert parameters[shared].default == DEFAULTS[shared]
     if {"num_probes", "num_samples", "num_entries", "max_probes"} & parameters.keys():
-        assert {"args", "batch_size", "axis_name", "progress"} <= parameters.keys()
+        assert {"batch_size", "axis_name", "progress"} <= parameters.keys()
+        assert {"args", "argnums"} & parameters.keys()  # A transform's function takes its own.
     if name.endswith("diagonal"):
         assert "reduce" in parameters
 

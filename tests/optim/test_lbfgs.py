@@ -1,6 +1,7 @@
 import functools
 import pickle
 
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -42,9 +43,9 @@ def test_it_finds_scipys_minimum_whatever_the_units(x64):
         points, *_ = path(optimizer, lambda w: logistic(w * units), jnp.zeros(6), 12)
         return points * units
 
-    plain = in_units(jnp.ones(6))
-    assert_close(plain[-1], best, 1e-6)
-    assert_close(in_units(10 ** RNG.uniform(-8, 8, 6)), plain, 1e-8)
+    first, second = (in_units(10 ** RNG.uniform(-8, 8, 6)) for _ in range(2))
+    assert_close(first[-1], best, 1e-6)
+    assert_close(second, first, 1e-8)
 
 
 @slow
@@ -157,3 +158,137 @@ def test_mistakes():
         optimizer.update(w, optimizer.init(w), w)
     with pytest.raises(ValueError, match="`memory_size`"):
         jd.optim.lbfgs(memory_size=0, key=KEY)
+
+
+def test_a_constant_in_the_loss_changes_nothing(x64):
+    A = np.eye(20) + np.corrcoef(RNG.normal(size=(20, 200)))
+    b, normal = RNG.normal(size=(2, 20))
+
+    @functools.partial(jax.jit, static_argnums=0)
+    def run(optimizer, size, constant):
+        return path(optimizer, lambda x: x @ A @ x / 2 - b @ x + constant, size * normal, 7)[0]
+
+    ours, best = jd.optim.lbfgs(key=KEY), np.linalg.solve(A, b)
+    for size in (1e-3, 1e-8, 1e-20):
+        points = run(ours, size, 0.0)
+        assert_close(points[-1], best, 1e-5)
+        for constant in (1.0, -1e3, 1e-9):
+            assert_close(run(ours, size, constant), points, 1e-9)
+
+
+def through_the_host(w):
+    @jax.custom_vjp
+    def on_host(w):
+        return jax.pure_callback(np.cosh, w, w)
+
+    on_host.defvjp(lambda w: (on_host(w), w), lambda w, g: (g * jax.pure_callback(np.sinh, w, w),))
+    return on_host(w - jnp.array([0.5, 1.5])).sum()
+
+
+def through_diffrax(w):
+    term = diffrax.ODETerm(lambda t, y, _: -w * y)
+    ends = diffrax.diffeqsolve(term, diffrax.Tsit5(), 0, 1, 0.2, jnp.ones(2), max_steps=8).ys[0]
+    return jnp.sum((ends - jnp.exp(-jnp.array([0.5, 1.5]))) ** 2)
+
+
+@jax.custom_vjp
+def fixed_point(w):
+    """x = w + sin(x)/2."""
+    return jax.lax.while_loop(
+        lambda x: jnp.abs(w + jnp.sin(x) / 2 - x).max() > 1e-6, lambda x: w + jnp.sin(x) / 2, w
+    )
+
+
+fixed_point.defvjp(lambda w: (fixed_point(w),) * 2, lambda x, g: (g / (1 - jnp.cos(x) / 2),))
+
+
+def through_a_fixed_point(w):
+    return jnp.sum((fixed_point(w) - fixed_point(jnp.array([0.5, 1.5]))) ** 2)
+
+
+@sweep("loss", [through_the_host, through_diffrax, through_a_fixed_point], quick=[])
+def test_a_loss_with_one_derivative_takes_optaxs_steps(loss):
+    with pytest.warns(UserWarning, match="no second derivative"):
+        ours, *_ = path(jd.optim.lbfgs(key=KEY), loss, jnp.ones(2), 10)
+    assert_close(ours, path(optax.lbfgs(), loss, jnp.ones(2), 10)[0], 1e-3)
+    with pytest.warns(UserWarning, match="no second derivative"):
+        fit = jd.optim.minimize(loss, jnp.ones(2), KEY)
+    assert fit.converged and np.isnan(fit.diagonal).all()
+    assert_close(fit.params, [0.5, 1.5], 1e-3)
+
+
+@slow
+def test_complex_parameters_are_pairs_of_real_ones(x64):
+    A = (RNG.normal(size=(9, 3)) + 1j * RNG.normal(size=(9, 3))) * [1, 100, 1e4]
+    b = RNG.normal(size=9) + 1j * RNG.normal(size=9)
+
+    def loss(z):
+        return jnp.sum(jnp.abs(A @ z - b) ** 2)
+
+    optimizer, z = jd.optim.lbfgs(key=KEY), jnp.zeros(3, complex)
+
+    def step(_, carry):
+        z, state = carry
+        value, grad = optax.value_and_grad_from_state(loss)(z, state=state)
+        given = {"value": value, "grad": grad, "value_fn": loss}
+        updates, state = optimizer.update(grad.conj(), state, z, **given)  # As optax asks.
+        return z + updates, state
+
+    found, state = jax.lax.fori_loop(0, 12, step, (z, optimizer.init(z)))
+    best, fit = np.linalg.lstsq(A, b)[0], jd.optim.minimize(loss, z, KEY)
+    np.testing.assert_allclose(found, best, rtol=1e-5)
+    np.testing.assert_allclose(fit.params, best, rtol=1e-7)
+    assert_close(state[0].diagonal, (2 + 2j) * np.sum(np.abs(A) ** 2, 0))
+
+
+def with_a_frozen_part(p):
+    return jnp.sum(jnp.cosh(jnp.array([1, 100]) * p["free"] - p["frozen"]))
+
+
+@slow
+@pytest.mark.parametrize("kind", ["masked", "partition"])
+def test_frozen_parameters(kind):
+    ours, labels = jd.optim.lbfgs(key=KEY), {"free": "free", "frozen": "frozen"}
+    optimizer = optax.partition({"free": ours, "frozen": optax.set_to_zero()}, labels)
+    if kind == "masked":
+        parts = optax.masked(ours, {"free": True, "frozen": False})
+        optimizer = optax.chain(
+            parts, optax.masked(optax.set_to_zero(), {"free": False, "frozen": True})
+        )
+
+    def step(_, carry):
+        p, state = carry
+        value, grad = jax.value_and_grad(with_a_frozen_part)(p)
+        given = {"value": value, "grad": grad, "value_fn": with_a_frozen_part, "all_params": p}
+        updates, state = optimizer.update(grad, state, p, **given)
+        return optax.apply_updates(p, updates), state
+
+    p = {"free": jnp.zeros(2), "frozen": jnp.float32(1)}
+    assert_close(flat(jax.lax.fori_loop(0, 6, step, (p, optimizer.init(p)))[0]), [1, 0.01, 1], 1e-4)
+
+
+@slow
+def test_a_mask_with_no_line_search_needs_no_more_than_optax_does():
+    p = {"free": jnp.zeros(2), "frozen": jnp.float32(1)}
+
+    def first_step(optimizer):
+        masked = optax.masked(optimizer, {"free": True, "frozen": False})
+        grad = jax.grad(with_a_frozen_part)(p)
+        return masked.update(grad, masked.init(p), p, value_fn=with_a_frozen_part)[0]
+
+    with pytest.warns(UserWarning, match="all_params=params"):
+        ours = first_step(jd.optim.lbfgs(0.1, key=KEY, linesearch=None))
+    assert_close(ours, flat(first_step(optax.lbfgs(0.1, linesearch=None))))
+
+
+@sweep("method", [None, jd.CurvaturePropagation()], quick=[])
+def test_injected_hyperparameters(method):
+    options = {"learning_rate": 1.0, "key": KEY, "method": method}
+    injected = optax.inject_hyperparams(jd.optim.lbfgs, static_args=["memory_size"])(**options)
+    ours, plain = (
+        jax.jit(lambda w, each=each: path(each, logistic, w, 3)[0])(jnp.zeros(6))
+        for each in (injected, jd.optim.lbfgs(**options))
+    )
+    assert_close(ours, plain, 1e-3)
+    with pytest.raises(TypeError, match="static_args"):
+        jax.jit(optax.inject_hyperparams(jd.optim.lbfgs)(**options).init)(jnp.zeros(6))

@@ -4,18 +4,17 @@ import abc
 import dataclasses
 
 import jax
-import jax.numpy as jnp
 
 from jaxdiag import _checks as checks
 from jaxdiag._backprop import budget
-from jaxdiag._backprop.backward import diagonals
-from jaxdiag._backprop.cotangents import Cotangents
+from jaxdiag._backprop.backward import gradients_and_diagonals
 from jaxdiag._backprop.plan import Plan
 from jaxdiag._backprop.state import Pass
 from jaxdiag._backprop.tape import Tape
-from jaxdiag._curvature.hessian_products import HessianMode, hessian_operator
+from jaxdiag._curvature.hessian_products import HessianMode, first_order, hessian_operator
 from jaxdiag._curvature.objective import Objective
 from jaxdiag._curvature.propagation.network import Network
+from jaxdiag._dataflow.graph import Graph
 from jaxdiag._methods.auto.ways import WAYS_FOR_A_LOSS
 from jaxdiag._methods.base import Method, Request, joined
 from jaxdiag._methods.rademacher import Rademacher
@@ -42,33 +41,38 @@ class Propagating(Method):
             "For a matvec, use `Rademacher()` or `LowRank()`."
         )
 
-    def _average_of_loss(
-        self, objective: Objective, mode: HessianMode, request: Request
-    ) -> tuple[Average, Method]:
-        """The samples, and the method that they are from: this one, or its fallback."""
-        count = request.budget(self)
+    def _plan_or_warn(self, objective: Objective, graph: Graph) -> Plan | None:
+        """None if it must fall back to plain probes."""
         try:
             _check_one_device(objective)
-            plan = self._plan(Network.of(objective))
+            return self._plan(Network.of(graph))
         except NotReversible as reason:
-            plain = Rademacher()._average(hessian_operator(objective, mode), request)
+            first_order(objective, "auto")  # If this fails too, its error says more.
             checks.warn(
                 f"{type(self).__name__} cannot look inside this loss, because {reason}. It falls "
                 "back to `Rademacher()` probes, which are far noisier on a network. Pass "
                 "`method=Rademacher()` to accept that."
             )
-            return plain, Rademacher()
+            return None
+
+    def _average_of_loss(
+        self, objective: Objective, mode: HessianMode, request: Request
+    ) -> tuple[Average, Method]:
+        """The samples, and the method that they are from: this one, or its fallback."""
+        count = request.budget(self)
+        plan = self._plan_or_warn(objective, Graph.of(objective.function.program, nested=True))
+        if plan is None:
+            return Rademacher()._average(hessian_operator(objective, mode), request), Rademacher()
         graph = plan.graph
         point = objective.space.point()
         keeps_samples = request.reduction is not None
 
         def summarize(indices: jax.Array) -> Moments:
             tape = Tape.record(graph, dict(zip(graph.inputs, point, strict=True)), plan.active)
-            seed = Cotangents(gradient=jnp.ones_like(tape.outputs()[0]))
-            whole = Pass(plan, indices, request.key, keeps_samples)
-            return budget.moments_of(
-                diagonals(whole, tape, [seed]), len(indices), request.reduction
+            _, found = gradients_and_diagonals(
+                Pass(plan, indices, request.key, keeps_samples), tape
             )
+            return budget.moments_of(found, len(indices), request.reduction)
 
         size = request.schedule.batch_size or budget.probes_at_once(
             plan, request.schedule.share(count), keeps_samples

@@ -36,8 +36,8 @@ class Network:
     curvatures: dict[Block, list[Curvature]]  # Those that are not zero; none for a bilinear block.
 
     @classmethod
-    def of(cls, objective: Objective) -> "Network":
-        graph = Graph.of(objective.function.program, nested=True)
+    def of(cls, graph: Graph) -> "Network":
+        """`graph` is a nested one, whose only output is the loss."""
         weights = Weights(graph, graph.inputs, active_values(graph, graph.inputs))
         dependence = find_dependence(graph, weights)
 

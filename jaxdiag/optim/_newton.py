@@ -1,0 +1,118 @@
+"""What the Hessian shows of a point that may be a minimum.
+
+L-BFGS knows the curvature only along its recent steps, so its own direction can be short while the
+minimum is far. Conjugate gradients on the Hessian's products give the true Newton step.
+"""
+
+import operator
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxdiag._runtime.sharding import varying_like
+from jaxdiag._sampling import probes
+from jaxdiag._statistics import norms
+from jaxdiag._vectors import trees
+from jaxdiag._vectors.space import Space
+from jaxdiag._vectors.trees import Vector, VectorMap
+from jaxdiag.optim._history import inner, plus
+
+_RESIDUAL = 1e-3  # Relative to the gradient.
+_MOST_PRODUCTS, _MOST_FOR_A_SADDLE = 1000, 30
+_DAMPING = 10  # Rounding units. A flat direction would otherwise magnify the gradient's rounding.
+
+
+class Newton(NamedTuple):
+    """The step to subtract, and the decrease of the loss that it promises.
+
+    Attributes:
+        is_trusted: The solve has converged, and no direction was found in which the loss curves
+            down. If one was, it is the `step`.
+    """
+
+    step: Vector
+    decrease: jax.Array
+    is_trusted: jax.Array
+
+
+class _Solve(NamedTuple):
+    count: jax.Array  # type: ignore[assignment]
+    solution: Vector
+    residual: Vector
+    direction: Vector
+    squares: jax.Array  # Of the residual.
+    curvature: jax.Array  # Along the last direction, for a unit length.
+
+
+def newton(
+    product: VectorMap,
+    gradient: Vector,
+    diagonal: Vector,
+    key: jax.Array,
+    roundoff: float,
+    is_wanted: jax.Array,
+) -> Newton:
+    """It works in units in which the `diagonal` is 1, and takes products only if `is_wanted`."""
+    space = Space.of(gradient, "gradient")
+
+    def rescaled(vector: Vector) -> Vector:
+        return [x * jax.lax.rsqrt(d) for x, d in zip(vector, diagonal, strict=True)]
+
+    def solve(given: tuple[Vector, jax.Array]) -> _Solve:
+        target, limit = given
+
+        def damped(v: Vector) -> Vector:
+            return plus(rescaled(product(rescaled(v))), jnp.asarray(_DAMPING * roundoff), v)
+
+        return _conjugate_gradients(damped, _unit(target), jnp.where(is_wanted, limit, 0))
+
+    # At a saddle the gradient may miss the way down, so a random vector looks for it too.
+    targets = rescaled(gradient), varying_like(probes.normals(key, jnp.int32(0), space), gradient)
+    limits = jnp.array([min(10 * space.size, _MOST_PRODUCTS), _MOST_FOR_A_SADDLE])
+    both = jax.lax.map(solve, (jax.tree.map(lambda *x: jnp.stack(x), *targets), limits))
+    own, random = (jax.tree.map(operator.itemgetter(k), both) for k in (0, 1))
+
+    size = norms.vector_norm(targets[0])
+    step = [trees.scaled(x, size) for x in rescaled(own.solution)]
+    is_saddle = random.curvature < -(roundoff ** (1 / 3))
+    down = rescaled(_unit(random.direction))
+    sign = jnp.where(inner(down, gradient) < 0, -1, 1)
+    return Newton(
+        [jnp.where(is_saddle, sign * a, b) for a, b in zip(down, step, strict=True)],
+        inner(step, gradient) / 2,
+        (own.squares <= _RESIDUAL**2) & (random.curvature >= -(roundoff ** (1 / 3))),
+    )
+
+
+def _unit(vector: Vector) -> Vector:
+    norm = norms.vector_norm(vector)
+    return [x / jnp.where(norm > 0, norm, 1) for x in vector]
+
+
+def _conjugate_gradients(product: VectorMap, target: Vector, limit: jax.Array) -> _Solve:
+    """It stops at a direction with no positive curvature, and keeps that direction."""
+
+    def goes_on(last: _Solve) -> jax.Array:
+        return (last.count < limit) & (last.squares > _RESIDUAL**2) & (last.curvature > 0)
+
+    def advance(last: _Solve) -> _Solve:
+        image = product(last.direction)
+        bend = inner(last.direction, image)
+        length = jnp.where(bend > 0, last.squares / bend, 0)
+        residual = plus(last.residual, -length, image)
+        squares = inner(residual, residual)
+        turned = plus(residual, squares / last.squares, last.direction)
+        return _Solve(
+            last.count + 1,
+            plus(last.solution, length, last.direction),
+            residual,
+            [jnp.where(bend > 0, a, b) for a, b in zip(turned, last.direction, strict=True)],
+            squares,
+            bend / inner(last.direction, last.direction),
+        )
+
+    squares = inner(target, target)
+    zeros = [jnp.zeros_like(x) for x in target]
+    start = _Solve(jnp.int32(0), zeros, target, target, squares, jnp.ones_like(squares))
+    return jax.lax.while_loop(goes_on, advance, varying_like(start, target))

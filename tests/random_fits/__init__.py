@@ -1,0 +1,1 @@
+"""Seeded random fits, on which `optim.lbfgs` is held beside `optax.lbfgs`."""
