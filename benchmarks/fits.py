@@ -1,4 +1,4 @@
-"""Full-batch fits. `optim.lbfgs` was tuned on those in `TUNING` alone."""
+"""Full-batch fits."""
 
 import itertools
 from collections.abc import Callable
@@ -164,14 +164,12 @@ def rosenbrock() -> Fit:
     return Fit(loss, jnp.zeros(50), False)
 
 
-TUNING = {
+FITS = {
     "Logistic regression, raw breast-cancer features": logistic,
     "Rank-4 factorization, Zipf counts": factorization,
     "Smoothed total variation, weights over four decades": total_variation,
     "Logistic regression, standardized": scaled_logistic,
     "A physics-informed network": physics_informed,
-}
-HELD_OUT = {
     "A tanh MLP, raw diabetes features": regression_network,
     "Poisson regression, raw diabetes features": poisson,
     "Softmax regression, raw wine features": wine,

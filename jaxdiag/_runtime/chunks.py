@@ -5,7 +5,7 @@ some rows alone. What any other operation needs is computed whole, ahead of the 
 operation costs memory but never changes the result.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
@@ -15,13 +15,14 @@ from jaxdiag._dataflow.graph import Environment, Graph, Op
 from jaxdiag._runtime.buffers import zeros_of
 from jaxdiag._tracing import compat
 from jaxdiag._tracing.programs import traced
-from jaxdiag._vectors.trees import ArrayMap
 
 _LARGE = 2**24  # Entries. Smaller results are not worth compiling a loop for.
 _ENOUGH_CHUNKS, _MOST_CHUNKS = 32, 1024
 
 
-def in_chunks(function: ArrayMap, x: jax.Array, row_axes: Iterable[int]) -> jax.Array:
+def in_chunks(
+    function: Callable[[jax.Array], jax.Array], x: jax.Array, row_axes: Iterable[int]
+) -> jax.Array:
     """`function(x)`. A large result is made in chunks, along one of its `row_axes`."""
     once = traced(function, x)
     (aval,) = once.program.out_avals

@@ -127,3 +127,9 @@ def from_first_device(tree: Tree, axis_name: AxisName) -> Tree:
         return jax.lax.psum(own, axis_name).astype(x.dtype)
 
     return jax.tree.map(shared, tree)
+
+
+def unsplit(x: jax.Array) -> jax.Array:
+    """The array, whole on every device of its explicit mesh axes."""
+    sharding = jax.typeof(x).sharding
+    return jax.sharding.reshard(x, sharding.update(spec=jax.P())) if any(sharding.spec) else x

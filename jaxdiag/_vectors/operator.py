@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxdiag import _checks as checks
 from jaxdiag._dataflow.homogeneity import is_plainly_nonlinear, may_iterate
-from jaxdiag._runtime.sharding import AxisName, device_index, varying_like
+from jaxdiag._runtime.sharding import AxisName, device_index, unsplit, varying_like
 from jaxdiag._tracing.compat import varying_mesh_axes
 from jaxdiag._tracing.programs import traced
 from jaxdiag._vectors.collectives import as_one_operator
@@ -103,14 +103,8 @@ class Operator:
     def on_flat_vector(self, flat: jax.Array) -> jax.Array:
         """`apply`, with all the entries in one array. Over explicit mesh axes it is not split."""
 
-        def whole(y: jax.Array) -> jax.Array:
-            sharding = jax.typeof(y).sharding
-            return (
-                jax.sharding.reshard(y, sharding.update(spec=jax.P())) if any(sharding.spec) else y
-            )
-
         vector = self.space.from_flat(flat, [spec.dtype for spec in self.space.specs])
-        return flatten([whole(widen(y, *vector)) for y in self.apply(vector)])
+        return flatten([unsplit(widen(y, *vector)) for y in self.apply(vector)])
 
     def over_one_field(self, probe: Vector) -> "Operator":
         """The operator on complex vectors if any of its images is complex."""

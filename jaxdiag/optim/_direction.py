@@ -20,7 +20,7 @@ from jaxdiag.optim._history import History, inner
 
 _LEAST_WAIT, _LONGEST_WAIT = 30, 100  # Steps between estimates.
 _FIRST_SHARE = 0.25  # A first step must bring this share of the decrease that its slope promises.
-_MOST_TRIALS = 20
+_MOST_TRIALS = 50  # Enough to cross the whole range of float64.
 
 
 class LBFGSState(NamedTuple):

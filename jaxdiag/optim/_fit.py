@@ -28,8 +28,8 @@ _SENTENCES = {
     Stop.WITHIN_ROUNDING: "It converged: rounding hides any further decrease of the loss.",
     Stop.OUT_OF_STEPS: "It ran out of steps. Raise `max_steps`, or go on from `params`.",
     Stop.LINE_SEARCH: (
-        "The line search failed, at a point that cannot be shown to be a minimum. The loss may "
-        "have a kink, noise or a wrong gradient there, or need float64."
+        "The line search failed, at a point that cannot be shown to be a minimum. The loss may be "
+        "flat there, or have a kink, noise or a wrong gradient. Or it may need float64."
     ),
     Stop.NOT_FINITE: (
         "The loss or its gradient is not finite at `params`, or just beyond. Check the start, and "

@@ -12,7 +12,7 @@ from jaxdiag import _checks as checks
 from jaxdiag._curvature.hessian_products import hessian_operator
 from jaxdiag._curvature.objective import Objective
 from jaxdiag._runtime.compiled import compiled
-from jaxdiag._runtime.sharding import varying_like
+from jaxdiag._runtime.sharding import unsplit, varying_like
 from jaxdiag._sampling.progress import Bar, Progress
 from jaxdiag._sampling.schedule import Schedule
 from jaxdiag._statistics import norms
@@ -26,11 +26,12 @@ from jaxdiag.optim._direction import LBFGSState, direction, first_state, refresh
 from jaxdiag.optim._fit import Fit, Stop
 from jaxdiag.optim._history import plus
 from jaxdiag.optim._lbfgs import ZOOM, default_settings, has_curvature
-from jaxdiag.optim._newton import newton
+from jaxdiag.optim._newton import Newton, newton
 
 _MEMORY = 10
 _NOISE = 8  # The rounding units of the loss that count as no change in it.
 _PATIENCE = 10  # Steps with no lower loss, after which the fit has stalled.
+_FURTHER = 0.01  # Of the way from the start.
 _FOR_THE_MEDIAN = 1024  # Entries.
 
 
@@ -178,12 +179,13 @@ class _Task:
         is_checked = now.is_short | has_stalled | (count >= self.max_steps)
         key = step_key(now.memory.key, ~count)
         found = newton(product, now.gradient, now.memory.diagonal, key, self.roundoff, is_checked)
+        found = self._or_further_on(now, found)
         is_trusted = is_checked & found.is_trusted
         is_stuck = has_stalled & (now.lowest >= now.checked_lowest)
         reasons = {
             Stop.NOT_FINITE: ~_is_finite(now.value, now.gradient) | (is_stuck & ~now.is_finite),
             Stop.WITHIN_TOLERANCE: is_trusted & self._is_short(now, found.step),
-            Stop.WITHIN_ROUNDING: is_trusted & has_stalled & (found.decrease <= self._noise(now)),
+            Stop.WITHIN_ROUNDING: is_trusted & has_stalled & self._is_hidden(now, found),
             Stop.LINE_SEARCH: is_stuck,
             Stop.OUT_OF_STEPS: count >= self.max_steps,
         }
@@ -211,6 +213,19 @@ class _Task:
 
         return jax.lax.while_loop(goes_on, step, now)
 
+    def _or_further_on(self, now: _Descent, found: Newton) -> Newton:
+        """`found`, unless the loss is lower a little further along the way from the start.
+
+        That shows a fit that runs off without end, or has met an inflection. Neither can be told
+        from a minimum by two derivatives.
+        """
+        pairs = zip(self.objective.space.point(), now.point, strict=True)
+        back = [_FURTHER * (start - x) for start, x in pairs]
+        there = self._loss(plus(now.point, -jnp.ones(()), back))
+        is_lower = found.is_trusted & (there < now.value - _NOISE * self.roundoff * abs(now.value))
+        step = [jnp.where(is_lower, a, b) for a, b in zip(back, found.step, strict=True)]
+        return found._replace(step=step, is_trusted=found.is_trusted & ~is_lower)
+
     def _searched(self, now: _Descent, step: Vector) -> _Descent:
         """After a line search along −`step`. A point that is higher or not finite is refused."""
         given = {"value": now.value, "grad": now.gradient, "value_fn": self._loss}
@@ -218,10 +233,8 @@ class _Task:
         updates, search = ZOOM.update([-x for x in step], start, now.point, **given)
         point = [x + change for x, change in zip(now.point, updates, strict=True)]
         value, gradient, info = search.value, search.grad, search.info
-        is_finite = _is_finite(value, gradient) & jnp.isfinite(info.decrease_error)
-        is_taken = _is_finite(value, gradient) & (
-            value <= now.lowest + _NOISE * self.roundoff * jnp.abs(now.lowest)
-        )
+        is_finite = _is_finite(value, gradient + point)
+        is_taken = is_finite & (value <= now.lowest + _NOISE * self.roundoff * jnp.abs(now.lowest))
         has_fallen = is_taken & (value < now.lowest)
         has_failed = ~is_taken | (jnp.maximum(info.decrease_error, info.curvature_error) > 0)
         moved = now._replace(
@@ -232,7 +245,7 @@ class _Task:
         return new._replace(
             idle=jnp.where(has_fallen, 0, jnp.where(has_failed, _PATIENCE, now.idle + 1)),
             is_short=self._is_short(new, step),
-            is_finite=is_finite,
+            is_finite=is_finite & jnp.isfinite(info.decrease_error),
         )
 
     def _magnitudes(self, now: _Descent) -> tuple[Vector, jax.Array]:
@@ -243,8 +256,9 @@ class _Task:
         pairs = zip(now.point, self.objective.space.point(), strict=True)
         own = [jnp.abs(x) + self.tolerance * jnp.abs(start) for x, start in pairs]
         stride = -(-self.objective.space.size // _FOR_THE_MEDIAN)
-        scaled = [(x * jnp.sqrt(d)).ravel()[::stride] for x, d in zip(own, now.sizes, strict=True)]
-        return own, jnp.quantile(jnp.concatenate(scaled), 0.5, method="lower")
+        scaled = [unsplit(x * jnp.sqrt(d)) for x, d in zip(own, now.sizes, strict=True)]
+        sample = jnp.concatenate([x.ravel()[::stride] for x in scaled])
+        return own, jnp.quantile(sample, 0.5, method="lower")
 
     def _is_short(self, now: _Descent, step: Vector) -> jax.Array:
         own, median = self._magnitudes(now)
@@ -254,10 +268,16 @@ class _Task:
         ]
         return jnp.all(jnp.stack(each))
 
-    def _noise(self, now: _Descent) -> jax.Array:
-        """The rounding of the loss. Terms as large as each Hᵢᵢ·xᵢ² may have cancelled in it."""
-        terms = self.objective.space.size * self._magnitudes(now)[1] ** 2
-        return self.roundoff * (_NOISE * jnp.abs(now.value) + terms)
+    def _is_hidden(self, now: _Descent, found: Newton) -> jax.Array:
+        """Whether the Newton step's decrease is lost in rounding.
+
+        Terms as large as each Hᵢᵢ·xᵢ² may have cancelled in the loss and in its gradient. A slope
+        beyond their rounding, in a direction with no curvature, may lead down without end.
+        """
+        cancelled = self.roundoff * self.objective.space.size * self._magnitudes(now)[1] ** 2
+        noise = cancelled + _NOISE * self.roundoff * jnp.abs(now.value)
+        is_bounded = found.flat_decrease <= jnp.maximum(cancelled, found.decrease / 2)
+        return is_bounded & (found.decrease <= noise) & jnp.isfinite(noise)
 
     def _difference_of_gradients(self, now: _Descent, v: Vector) -> Vector:
         """Hv, for a loss that has no second derivative."""
@@ -267,5 +287,5 @@ class _Task:
         return [(a - b) / length for a, b in zip(there, now.gradient, strict=True)]
 
 
-def _is_finite(value: jax.Array, gradient: Vector) -> jax.Array:
-    return jnp.isfinite(value) & jnp.all(jnp.stack([jnp.isfinite(x).all() for x in gradient]))
+def _is_finite(value: jax.Array, arrays: Vector) -> jax.Array:
+    return jnp.isfinite(value) & jnp.all(jnp.stack([jnp.isfinite(x).all() for x in arrays]))

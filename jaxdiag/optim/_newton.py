@@ -27,12 +27,14 @@ class Newton(NamedTuple):
     """The step to subtract, and the decrease of the loss that it promises.
 
     Attributes:
-        is_trusted: The solve has converged, and no direction was found in which the loss curves
-            down. If one was, it is the `step`.
+        flat_decrease: The part of the `decrease` that only the damping keeps finite.
+        is_trusted: The solve has converged, the loss curves up in some direction, and none was
+            found in which it curves down. If one was, it is the `step`.
     """
 
     step: Vector
     decrease: jax.Array
+    flat_decrease: jax.Array
     is_trusted: jax.Array
 
 
@@ -76,12 +78,14 @@ def newton(
     size = norms.vector_norm(targets[0])
     step = [trees.scaled(x, size) for x in rescaled(own.solution)]
     is_saddle = random.curvature < -(roundoff ** (1 / 3))
+    is_flat = (random.count <= 1) & (random.curvature < 2 * _DAMPING * roundoff)
     down = rescaled(_unit(random.direction))
     sign = jnp.where(inner(down, gradient) < 0, -1, 1)
     return Newton(
         [jnp.where(is_saddle, sign * a, b) for a, b in zip(down, step, strict=True)],
         inner(step, gradient) / 2,
-        (own.squares <= _RESIDUAL**2) & (random.curvature >= -(roundoff ** (1 / 3))),
+        _DAMPING * roundoff * (size * norms.vector_norm(own.solution)) ** 2 / 2,
+        (own.squares <= _RESIDUAL**2) & jnp.isfinite(random.curvature) & ~is_saddle & ~is_flat,
     )
 
 

@@ -54,7 +54,8 @@ def estimate(loss, params=P, probes=20_000, **options):
 def check(loss, params=P):
     expected = np.diag(dense_hessian(loss, params))
     assert expected.any()
-    assert_within_errors(estimate(loss, params), expected)
+    # Where the probes all agree, what is left is the rounding of their mean in float32.
+    assert_within_errors(estimate(loss, params), expected, rounding=3e-5)
 
 
 def recurrence(p):

@@ -279,3 +279,28 @@ def test_a_call_that_chooses_shares_its_work(width):
         return jd.hessian_diagonal(loss, params, KEY, **options).interval()[1]
 
     assert_close(mapped(lambda: high(axis_name="x")), high(), 1e-3)
+
+
+@slow
+def test_the_transform_in_data_parallel_training():
+    f = jd.value_grad_and_diagonal(loss, method=jd.CurvaturePropagation(), num_probes=4)
+
+    def local(batch):
+        value, grad, est = f(jax.lax.pcast(PARAMS, "x", to="varying"), batch, key=KEY)
+        return jax.lax.pmean((value, grad, est.value), "x")
+
+    parts = jax.tree.map(lambda x: x.reshape(4, 2, -1), BATCH)
+    diagonals = jax.vmap(lambda batch: f(PARAMS, batch, key=KEY)[2].value)(parts)
+    expected = *jax.value_and_grad(loss)(PARAMS), jax.tree.map(lambda x: x.mean(0), diagonals)
+    assert_close(mapped(local, BATCH, in_specs=P("x")), flat(expected), 1e-4)
+
+
+@slow
+def test_the_transform_spreads_its_probes_and_counts_the_gradient_once():
+    def run(**options):
+        value, grad, est = jd.value_grad_and_diagonal(loss, num_probes=8, **options)(
+            PARAMS, key=KEY
+        )
+        return value, grad, est.value
+
+    assert_close(mapped(lambda: run(axis_name="x")), flat(run()), 1e-4)

@@ -263,3 +263,22 @@ def test_lbfgs_keeps_its_history_where_the_parameters_are(kind):
     assert_close(found, expected, 1e-3)
     assert_sharded_like(state.diagonal, params)
     assert state.diff_params_memory["w"].addressable_shards[0].data.shape == (2, 64, 64)
+
+
+@sweep("kind", [AxisType.Auto, AxisType.Explicit], quick=[])
+def test_the_transform_and_minimize_keep_the_sharding(kind):
+    def run(params):
+        both = [
+            jd.value_grad_and_diagonal(loss, method=method)(params, key=KEY)
+            for method in (jd.LocalCurvature(), jd.Rademacher())
+        ]
+        fit = jd.optim.minimize(loss, params, KEY, max_steps=3)
+        return [fit.params, *(tree for _, grad, est in both for tree in (grad, est.value))]
+
+    expected = jax.jit(run)({name: x for name, (x, _) in WEIGHTS.items()})
+    mesh, params = placed(WEIGHTS, kind)
+    with jax.set_mesh(mesh):
+        found = jax.jit(run)(params)
+    assert_close(found, flat(expected), 1e-3)
+    for tree in found:
+        assert_sharded_like(tree, params)

@@ -50,12 +50,13 @@ def test_it_finds_scipys_minimum_whatever_the_units(x64):
 
 @slow
 def test_with_a_constant_diagonal_it_follows_optax(x64):
-    A = np.corrcoef(RNG.normal(size=(8, 12)))
+    A = (3 * np.eye(8) + np.corrcoef(RNG.normal(size=(8, 12)))) / 4
 
     def loss(x):
         return x @ A @ x / 2
 
-    # Optax's first step is the gradient, if that is shorter than 1.
+    # Optax's first step is the gradient, if that is shorter than 1. So is ours, unless it
+    # overshoots.
     start, fixed = jnp.linspace(-0.1, 0.2, 8), {"memory_size": 3}
     ours, *_ = path(jd.optim.lbfgs(key=KEY, method=jd.Exact(), **fixed), loss, start, 9)
     theirs, *_ = path(optax.lbfgs(**fixed), loss, start, 9)
@@ -191,15 +192,18 @@ def through_diffrax(w):
     return jnp.sum((ends - jnp.exp(-jnp.array([0.5, 1.5]))) ** 2)
 
 
+def iterated(step, start):
+    return jax.lax.while_loop(lambda x: jnp.abs(step(x) - x).max() > 1e-6, step, start)
+
+
 @jax.custom_vjp
 def fixed_point(w):
-    """x = w + sin(x)/2."""
-    return jax.lax.while_loop(
-        lambda x: jnp.abs(w + jnp.sin(x) / 2 - x).max() > 1e-6, lambda x: w + jnp.sin(x) / 2, w
-    )
+    return iterated(lambda x: w + jnp.sin(x) / 2, w)
 
 
-fixed_point.defvjp(lambda w: (fixed_point(w),) * 2, lambda x, g: (g / (1 - jnp.cos(x) / 2),))
+fixed_point.defvjp(
+    lambda w: (fixed_point(w),) * 2, lambda x, g: (iterated(lambda u: g + u * jnp.cos(x) / 2, g),)
+)
 
 
 def through_a_fixed_point(w):

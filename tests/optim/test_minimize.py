@@ -54,6 +54,14 @@ FAILURES = {
         [1.0, 1],
         "finite|search",
     ),
+    "a slope beside a huge constant": (lambda x: 1e20 + x[0] + x[1] ** 2, [0.0, 1], "search|steps"),
+    "a valley without end": (
+        lambda x: x.sum() + (x[0] - x[1]) ** 2,
+        [0.0, 1],
+        "finite|search|steps",
+    ),
+    "an inflection": (lambda x: jnp.sum(x**3), [2.0, 1], "finite|search|steps"),
+    "a plateau": (lambda x: -jnp.exp(-x @ x), [8.0, 7], "flat"),
     "no minimum": (lambda x: x[0] + x[1] ** 2, [0.0, 1], "finite|search|steps"),
 }
 

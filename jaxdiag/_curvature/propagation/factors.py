@@ -95,7 +95,7 @@ def by_rows(
     (like,) = product.like
     total = functools.partial(norms.sum_over, axes=axes)
     (diagonal,) = jax.lax.stop_gradient(product.without_sums())
-    of_ones, _, *low_rank = _beside_diagonal(product, floor_axes)
+    of_ones, _, *low_rank = _images(product, floor_axes)
     d = jnp.abs(diagonal) + (jnp.abs(low_rank[0]) + jnp.abs(low_rank[1])) / 4
     typical = norms.sum_over(d, floor_axes) / math.prod(d.shape[axis] for axis in floor_axes)
     scale = jnp.sqrt(d + _FLOOR * typical)
@@ -104,7 +104,7 @@ def by_rows(
     root = scale * unit
     per_square = inverse(total(root**2))
     shift = root * jnp.sqrt(per_square)
-    along_shift = jnp.sqrt(total(((diagonal + of_ones) * inverse(scale) * unit) ** 2) * per_square)
+    along_shift = jnp.sqrt(total((of_ones * inverse(scale) * unit) ** 2) * per_square)
     least = float(jnp.finfo(like.dtype).eps) ** 0.5  # Below this, S⁻¹ would magnify rounding.
     stretches = [(shift, jnp.maximum(along_shift, least))]
     if not is_softmax:
@@ -125,16 +125,16 @@ def by_rows(
     return pair
 
 
-def _beside_diagonal(product: CurvatureAt, axes: tuple[int, ...]) -> Vector:
-    """(M − D)·z, for z of ones and for three pilots. One product serves all, to save kernels."""
+def _images(product: CurvatureAt, axes: tuple[int, ...]) -> Vector:
+    """M times ones, and M − D times three pilots. One product serves all, to save kernels."""
     (like,) = product.like
     vectors = pilots(like, 3, axes)
     vectors = _like_each(jnp.concatenate([jnp.ones_like(vectors[:1]), vectors]), like)
-    return list(jax.lax.stop_gradient(_low_rank_part(product, vectors)))
-
-
-def _low_rank_part(product: CurvatureAt, vectors: jax.Array) -> jax.Array:
-    return jax.vmap(product.apply)([vectors])[0] - product.without_sums()[0][None] * vectors
+    (images,) = jax.vmap(product.apply)([vectors])
+    (diagonal,) = product.without_sums()
+    return jax.lax.stop_gradient(
+        [images[0], *(images[k] - diagonal * vectors[k] for k in (1, 2, 3))]
+    )
 
 
 def _along_range(
@@ -168,10 +168,11 @@ def diagonal_of_rows(product: CurvatureAt, axes: tuple[int, ...]) -> jax.Array:
     (diagonal,) = product.without_sums()
     total = functools.partial(norms.sum_over, axes=axes)
     basis: Vector = []
-    for y in _beside_diagonal(product, axes)[1:]:  # The compiler shares these with `by_rows`.
+    for y in _images(product, axes)[1:]:  # The compiler shares these with `by_rows`.
         y = y * inverse(jnp.abs(y).max(axes, keepdims=True))
         for q in basis:
             y = y - q * total(q * y)
         basis.append(_unit(y, total))
     stacked = jnp.stack(basis)
-    return diagonal + norms.batch_sum(stacked * _low_rank_part(product, stacked))
+    low_rank = jax.vmap(product.apply)([stacked])[0] - diagonal[None] * stacked
+    return diagonal + norms.batch_sum(stacked * low_rank)
