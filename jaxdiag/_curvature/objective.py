@@ -61,6 +61,11 @@ class Objective:
 
         return cls(space.stripped(), twice_differentiable(traced(function, space.point())))
 
+    def at(self, point: Vector) -> "Objective":
+        """The same loss at another point."""
+        leaves = dict(zip(self.space.active, point, strict=True))
+        return dataclasses.replace(self, space=self.space.with_leaves(leaves))
+
     @property
     def roundoff(self) -> float:
         """The largest rounding unit among the parameters and the loss."""

@@ -143,12 +143,14 @@ def refreshed_if_due(
     def fields(state: LBFGSState) -> dict[str, Any]:
         return jax.lax.stop_gradient({name: getattr(state, name) for name in names})
 
+    def refresh(old: dict[str, Any]) -> dict[str, Any]:
+        # The point must depend on the loop, or XLA would move the work ahead of it, to every step.
+        point = [jnp.where(old["refreshes"] >= 0, x, 0) for x in objective.space.point()]
+        return fields(refreshed(settings, objective.at(point), gradient, state._replace(**old))[0])
+
     # It runs once or not at all. Unlike a `cond`, it is still skipped under `vmap`.
-    new = jax.lax.while_loop(
-        lambda old: state.count >= old["next_refresh"],
-        lambda old: fields(refreshed(settings, objective, gradient, state._replace(**old))[0]),
-        varying_like(fields(state), gradient),
-    )
+    start = varying_like(fields(state), gradient)
+    new = jax.lax.while_loop(lambda old: state.count >= old["next_refresh"], refresh, start)
     return state._replace(**new)
 
 

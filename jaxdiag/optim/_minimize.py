@@ -163,10 +163,7 @@ class _Task:
 
     def _round(self, is_curved: bool, now: _Descent) -> _Descent:
         """Estimates the diagonal, judges the point if it may be the last, and steps on."""
-        space = self.objective.space
-        here = dataclasses.replace(
-            self.objective, space=space.with_leaves(dict(enumerate(now.point)))
-        )
+        here = self.objective.at(now.point)
         if is_curved:
             memory, sizes = refreshed(default_settings(now.point), here, now.gradient, now.memory)
             now = now._replace(memory=memory, sizes=sizes)
