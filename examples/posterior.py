@@ -22,7 +22,7 @@ from examples.fitting import progress, stepper
 FEATURES, LABELS = load_breast_cancer(return_X_y=True)
 FEATURES = np.column_stack([FEATURES[:, :10], np.ones(len(LABELS))])
 START = np.zeros(FEATURES.shape[1])
-ESTIMATE_COST = 5  # In gradients. The benchmarks measure 2 to 4 on such models.
+ESTIMATE_COST = 5  # In gradients. The benchmarks measure 2 to 5 on such models.
 
 Curve = tuple[np.ndarray, np.ndarray]
 """The gradients that were taken so far, and the loss, after each step."""

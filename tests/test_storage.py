@@ -101,9 +101,11 @@ def test_later_formats_are_unchanged(name, make):
         errors = {"_median_error": old._median_error, "_norm_error": old._norm_error}
         assert [getattr(fresh["calibrated"], name).dtype for name in errors] == ["float32"] * 2
         fresh["calibrated"] = dataclasses.replace(fresh["calibrated"], **errors)
-    if "lbfgs" in stored:  # A small fit's diagonal is now exact, and has no floor of its own.
-        assert fresh["lbfgs"].diagonal["w"].dtype == stored["lbfgs"].diagonal["w"].dtype
-        fresh["lbfgs"] = fresh["lbfgs"]._replace(diagonal=stored["lbfgs"].diagonal)
+    if "lbfgs" in stored:  # A small fit's diagonal is now exact, and is renewed sooner.
+        changed = {name: getattr(stored["lbfgs"], name) for name in ("diagonal", "next_refresh")}
+        for name, old in changed.items():
+            assert flat(getattr(fresh["lbfgs"], name)).dtype == flat(old).dtype
+        fresh["lbfgs"] = fresh["lbfgs"]._replace(**changed)
     assert_same(stored, fresh)
     assert jax.tree.structure(stored) == jax.tree.structure(fresh)
 

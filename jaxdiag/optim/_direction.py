@@ -18,7 +18,8 @@ from jaxdiag.optim import _scaling as scaling
 from jaxdiag.optim._curvature import HessianSettings, step_key
 from jaxdiag.optim._history import History, inner
 
-_LEAST_WAIT, _LONGEST_WAIT = 30, 100  # Steps between estimates.
+# Steps between estimates. A fit with few parameters has a cheap one, so it waits one step for each.
+_LEAST_WAIT, _USUAL_WAIT, _LONGEST_WAIT = 8, 30, 100
 _FIRST_SHARE = 0.25  # A first step must bring this share of the decrease that its slope promises.
 _MOST_TRIALS = 50  # Enough to cross the whole range of float64.
 
@@ -127,11 +128,12 @@ def refreshed(
     """The state with a new D, and the `scaling.sizes` that D is made from."""
     estimate = settings.with_errors(objective, step_key(state.key, state.refreshes))
     found = jax.lax.stop_gradient(scaling.sizes(*estimate))
+    wait = min(max(objective.space.size, _LEAST_WAIT), _USUAL_WAIT)
     complete = scaling.completed(found, gradient)
     return state._replace(
         diagonal=scaling.following(state.diagonal, complete, state.refreshes == 0),
         refreshes=state.refreshes + 1,
-        next_refresh=state.count + jnp.clip(state.count, _LEAST_WAIT, _LONGEST_WAIT),
+        next_refresh=state.count + jnp.clip(state.count, wait, _LONGEST_WAIT),
     ), found
 
 

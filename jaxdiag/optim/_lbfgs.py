@@ -174,7 +174,7 @@ def lbfgs(
     grad=grads, value_fn=loss)`, with any further keywords that `loss` takes.
     `optax.value_and_grad_from_state` works on its state.
 
-    The diagonal is estimated at the first step, and then after every 30 to 100. Every direction
+    The diagonal is estimated at the first step, and then after every 8 to 100. Every direction
     leads downhill, whatever the estimate. While the recent steps show that the diagonal does not
     help, it scales as plain L-BFGS does. It also does that, with a warning, for a loss that has no
     second derivative. Under `optax.masked`, add `all_params=params` to `update`.

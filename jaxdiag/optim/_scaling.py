@@ -14,7 +14,7 @@ from jaxdiag._vectors.trees import Vector
 from jaxdiag.optim._history import History, inner
 
 # Seeds 0 to 19 of the tests' random fits, and the benchmark's fits, set these two.
-_GROWTH = 100  # How many times a recent step's sᵀy one entry may promise to gain.
+_GROWTH = 30  # How many times a recent step's sᵀy one entry may promise to gain.
 _MARGIN = math.log(2)  # D is used only if it at least halves the mismatch of plain scaling.
 _MAX_FALL = 1e4  # From one estimate to the next. A line search can undo that much.
 
