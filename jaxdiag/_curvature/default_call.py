@@ -52,6 +52,9 @@ _PRODUCT = 5  # What an exact entry or a probe costs, in runs of the loss.
 
 _FEWEST, _FEWEST_FOR_SUMS, _MOST = 16, 64, 1024  # Probes.
 _FEWEST_TO_COMPARE = 64  # With fewer, the entries to compare on would cost more than the probes.
+# A second method doubles a transformer's compiling. With more parameters than this, the cheap probes
+# were too few for it to win, on the four transformers of 19,000 or more that set the number.
+_SMALL_TRANSFORMER = 10_000
 _CLOSE = 0.02  # A median error below which no other method is worth compiling.
 _BETTER = 0.85  # Another method must have this share of the error, which 64 entries can just show.
 
@@ -100,8 +103,8 @@ class DefaultCall:
             )
         own = dataclasses.replace(request, num_probes=count)
         if run is None:
-            # A second method would double a transformer's compiling, which is most of its time.
-            may_compare = request.num_probes is not None or not kind.has_attention
+            is_large_transformer = kind.has_attention and objective.space.size > _SMALL_TRANSFORMER
+            may_compare = request.num_probes is not None or not is_large_transformer
             return self._by_probes(own, may_compare and count >= _FEWEST_TO_COMPARE)
         silent = dataclasses.replace(own, schedule=self._silent)
         inside = functools.partial(
