@@ -52,8 +52,8 @@ _PRODUCT = 5  # What an exact entry or a probe costs, in runs of the loss.
 
 _FEWEST, _FEWEST_FOR_SUMS, _MOST = 16, 64, 1024  # Probes.
 _FEWEST_TO_COMPARE = 64  # With fewer, the entries to compare on would cost more than the probes.
-# A second method doubles a transformer's compiling. With more parameters than this, the cheap probes
-# were too few for it to win, on the four transformers of 19,000 or more that set the number.
+# A second method doubles a transformer's compiling. With more parameters than this, the cheap
+# probes are too few for it to win. The zoo, and four transformers from 19,000 up, set the number.
 _SMALL_TRANSFORMER = 10_000
 _CLOSE = 0.02  # A median error below which no other method is worth compiling.
 _BETTER = 0.85  # Another method must have this share of the error, which 64 entries can just show.
