@@ -16,6 +16,7 @@ class Model(NamedTuple):
     inputs: list[Any]
 
 
+THRESHOLDS = np.array([0.3, 0.5, 0.6, 0.4])
 SLOPES = 2 / np.sqrt(np.arange(2, 102))
 
 
@@ -46,6 +47,42 @@ def wing_weight(x: Any, xp: Any = jnp) -> Any:
     shape = (aspect / cosine**2) ** 0.6 * taper**0.04 * (100 * thickness / cosine) ** -0.3
     loading = fuel**0.0035 * pressure**0.006 * (load * gross) ** 0.49
     return 0.036 * area**0.758 * shape * loading + area * paint
+
+
+def piston(x: Any, xp: Any = jnp) -> Any:
+    mass, area, volume, spring, pressure, ambient, filling = x
+    force, gas = (
+        pressure * area + 19.62 * mass - spring * volume / area,
+        pressure * volume / filling,
+    )
+    filled = area / (2 * spring) * (xp.sqrt(force**2 + 4 * spring * gas * ambient) - force)
+    return 2 * np.pi * xp.sqrt(mass / (spring + area**2 * gas * ambient / filled**2))
+
+
+def steps(x: Any, xp: Any = jnp) -> Any:
+    return xp.prod(1.0 + (xp.asarray(x).T > THRESHOLDS), -1)
+
+
+def epidemic(x: Any) -> Any:
+    """The infected share of a population at 25 times, in a model with a latent stage."""
+    import diffrax
+
+    contact, onset, recovery, waning, seeded = x
+
+    def rates(_: Any, state: Any, __: Any) -> Any:
+        healthy, latent, ill = state
+        infections, returning = contact * healthy * ill, waning * (1 - state.sum())
+        return jnp.stack(
+            [returning - infections, infections - onset * latent, onset * latent - recovery * ill]
+        )
+
+    return diffrax.diffeqsolve(
+        diffrax.ODETerm(rates),
+        diffrax.Tsit5(),
+        *(0, 100, 1, jnp.stack([1 - seeded, 0, seeded])),
+        saveat=diffrax.SaveAt(ts=np.linspace(4, 100, 25)),
+        stepsize_controller=diffrax.PIDController(1e-5, 1e-8),
+    ).ys[:, 2]
 
 
 def product(x: Any, xp: Any = jnp) -> Any:

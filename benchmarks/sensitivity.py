@@ -59,7 +59,7 @@ def beside_salib(count: int) -> None:
 
 
 def total_indices(count: int) -> None:
-    """All take count·(6 + 2) evaluations at Sobol points, but `sobol_indices` count·5, with a
+    """All take count·(6 + 2) evaluations at Sobol points, but `sobol_indices` count·1.5, with a
     gradient as three. Only jaxdiag's errors are computed."""
     import jaxgsa
 
@@ -74,7 +74,7 @@ def total_indices(count: int) -> None:
 
     @jax.jit
     def with_gradients(key: jax.Array) -> Any:
-        found = jd.sobol_indices(voltage, inputs, key, num_samples=count // 2, tolerance=0).total
+        found = jd.sobol_indices(voltage, inputs, key, num_samples=count // 2).total
         return found.value, found.stderr
 
     def design() -> Any:
@@ -92,7 +92,7 @@ def total_indices(count: int) -> None:
 
     calls = {
         "`total_indices`": lambda: ours(KEY)[0],
-        "`sobol_indices`, `tolerance=0`": lambda: with_gradients(KEY)[0],
+        "`sobol_indices`": lambda: with_gradients(KEY)[0],
         "jaxgsa": lambda: analyse(jnp.asarray(design().samples)),
         "jaxgsa, with its points made beforehand": lambda: analyse(points),
         "SALib": salib,

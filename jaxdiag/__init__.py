@@ -41,12 +41,14 @@ from jaxdiag._sensitivity.distributions.families import (
 from jaxdiag._sensitivity.distributions.salib import from_salib
 from jaxdiag._sensitivity.indices.sobol import sobol_indices
 from jaxdiag._sensitivity.indices.total import total_indices
+from jaxdiag._sensitivity.points.sample import sample_inputs
 from jaxdiag._sensitivity.results.indices import SobolIndices
 from jaxdiag._sensitivity.results.sensitivity import Sensitivity
+from jaxdiag._sensitivity.tables.from_samples import sobol_indices_from_samples
 from jaxdiag._statistics.estimate import Estimate
 from jaxdiag._statistics.merge import merge
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "ActiveSubspace",
@@ -97,7 +99,9 @@ __all__ = [
     "optim",
     "over_batches",
     "plot",
+    "sample_inputs",
     "sobol_indices",
+    "sobol_indices_from_samples",
     "spot_check",
     "total_indices",
     "trace",

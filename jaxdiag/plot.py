@@ -6,12 +6,14 @@ from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxdiag import _checks as checks
 from jaxdiag._sensitivity.active import ActiveSubspace
+from jaxdiag._sensitivity.results.index_table import IndexSheet
 from jaxdiag._sensitivity.results.indices import SobolIndices
+from jaxdiag._sensitivity.results.report import CONSTANT
 from jaxdiag._sensitivity.results.sensitivity import Sensitivity
-from jaxdiag._sensitivity.results.table import CONSTANT
 from jaxdiag._statistics.estimate import Estimate
 from jaxdiag._vectors import trees
 from jaxdiag._vectors.names import Names
@@ -23,6 +25,7 @@ __all__ = ["active_subspace", "estimate", "sensitivity", "sobol_indices"]
 
 _NAMES = 50  # About as many as fit along an axis.
 _FEW_LEAVES = 8
+_COLOURS = 10  # In matplotlib's cycle.
 
 
 def sobol_indices(
@@ -30,29 +33,74 @@ def sobol_indices(
     *,
     top: int = 20,
     output: int | tuple[int, ...] | str | None = None,
+    times: ArrayLike | None = None,
     delta: float = 0.05,
     formulas: bool = False,
     ax: "Axes | None" = None,
 ) -> "Axes":
     """Draws ranked bars of both kinds of index, with their intervals, and returns the axes.
 
-    Without an `output`, several outputs are aggregated. The arguments are as in `sensitivity`.
+    Without an `output`, several outputs are aggregated. Second-order indices get bars below those
+    of the inputs.
+
+    With `times`, the chart shows each index against time instead. The model's output must then be a
+    series with one entry for each time, or `output` must name such a series. The other arguments
+    are as in `sensitivity`.
     """
     _check(result, SobolIndices)
-    sheet = result._sheet(checks.chance_of_a_miss(delta))
+    sheet, top = result._sheet(checks.chance_of_a_miss(delta)), checks.count("top", top)
+    label = f"Sobol index, with its {100 * (1 - delta):g}% interval"
+    if times is not None:
+        rows = _series(sheet.outputs, output, np.shape(times))
+        ax = _axes(ax)
+        _against_time(ax, sheet, rows, np.asarray(times), top, formulas)
+        ax.set(xlabel="time", ylabel=label, ylim=(0, 1.02))
+        return ax
     number = -1 if output is None else _output_number(sheet.outputs, output)
-    order = sheet.ranked(number, checks.count("top", top))[::-1]
-    places = np.arange(len(order))
-    ax = _axes(ax)
-    for label, figures, shift in [("first-order", sheet.first, 0.2), ("total", sheet.total, -0.2)]:
-        value, low, high = figures[:, number, order]
-        ax.barh(places + shift, value, 0.4, xerr=np.abs([value - low, high - value]), label=label)
-    ax.set_yticks(places, sheet.inputs.at(order), parse_math=formulas)
-    ax.set_xlabel(f"Sobol index, with its {100 * (1 - delta):g}% interval")
+    order, ax = sheet.ranked(number, top)[::-1], _axes(ax)
+    places, names = np.arange(len(order)), sheet.inputs.at(order)
+    bars: list[tuple[str, np.ndarray, np.ndarray]] = [
+        ("first-order", sheet.first[:, number, order], places + 0.2),
+        ("total", sheet.total[:, number, order], places - 0.2),
+    ]
+    if sheet.second is not None:
+        pairs = sheet.ranked_pairs(number, top)
+        bars.append(("second-order", sheet.second[:, number, pairs], -1 - np.arange(len(pairs))))
+        places, names = np.append(places, bars[-1][2]), names + sheet.pair_names(pairs)
+    for kind, (value, low, high), heights in bars:
+        ax.barh(heights, value, 0.4, xerr=np.abs([value - low, high - value]), label=kind)
+    ax.set_yticks(places, names, parse_math=formulas)
+    ax.set_xlabel(label)
     ax.legend(loc="lower right")
     if np.isnan(sheet.total[0, number]).all():
         _explain(ax, "There are no indices: the output is constant, or was not finite.")
     return ax
+
+
+def _series(outputs: Names, output: object, shape: tuple[int, ...]) -> np.ndarray:
+    """The outputs that make up the series, which has the `shape` of the times."""
+    rows = outputs.entries(output) if isinstance(output, str) else range(len(outputs))
+    if shape != (len(rows),) or not isinstance(output, str | None):
+        raise ValueError(
+            f"`times` has shape {shape}, but there are {len(rows)} outputs. Pass one time for "
+            f"each, or name one series with `output`. The names are {', '.join(outputs.leaves)}."
+        )
+    return np.array(rows)
+
+
+def _against_time(
+    ax: "Axes", sheet: IndexSheet, rows: np.ndarray, times: np.ndarray, top: int, formulas: bool
+) -> None:
+    """An input that matters only for a while is ranked by its largest index."""
+    largest = np.nan_to_num(sheet.total[0, rows]).max(0)[sheet.written]
+    order = sheet.written[np.argsort(-largest, kind="stable")[: min(top, _COLOURS)]]
+    for i, name in zip(order, sheet.inputs.at(order), strict=True):
+        (line,) = ax.plot(times, sheet.total[0, rows, i], label=name)
+        ax.plot(times, sheet.first[0, rows, i], "--", color=line.get_color())
+        for figures in (sheet.first, sheet.total):
+            ax.fill_between(times, *figures[1:, rows, i], color=line.get_color(), alpha=0.2, lw=0)
+    for text in ax.legend(title="total (solid), first-order (dashed)").get_texts():
+        text.set_parse_math(formulas)
 
 
 def sensitivity(

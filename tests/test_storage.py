@@ -1,8 +1,9 @@
 """What users save opens again, and a long run can go on from it.
 
 `stored/format-1.pickle` holds `results()` as release 0.1.0 made them, and `format-2.pickle` holds
-`newer_results()` from 0.2.0. `added-in-0.3.pickle` holds `newest_results()`. Never regenerate one:
-a new format gets a new file, and a migration.
+`newer_results()` from 0.2.0. `added-in-0.3.pickle` holds `newest_results()`, and
+`added-in-0.4.pickle` holds `results_added_in_0_4()`. Never regenerate one: a new format gets a new
+file, and a migration.
 """
 
 import dataclasses
@@ -70,6 +71,33 @@ def newest_results():
     })  # fmt: skip
 
 
+def results_added_in_0_4():
+    a, b = np.random.default_rng(0).integers(3, size=(2, 64))
+    return jax.device_get({
+        "fit": jd.optim.minimize(lambda p: jnp.sum((p["w"] - 3) ** 2) + 1, X, KEY),
+        "table": jd.sobol_indices_from_samples({"b": b, "a": a}, a * b, second_order=True),
+        "auto": jd.diagonal(lambda v: 3 * v - jnp.roll(v, 1), 2000, KEY),
+    })  # fmt: skip
+
+
+@slow
+def test_the_results_added_in_0_4_open_and_print():
+    stored, fresh = (
+        pickle.loads(STORED.with_stem("added-in-0.4").read_bytes()),
+        results_added_in_0_4(),
+    )
+    assert jax.tree.structure(stored) == jax.tree.structure(fresh)
+    for old, new in zip(*map(jax.tree.leaves, (stored, fresh)), strict=True):
+        assert (old.dtype, old.shape) == (new.dtype, new.shape)
+    assert "It converged" in str(stored["fit"]) and "exact to rounding" in str(stored["auto"])
+    assert_close(stored["fit"].params["w"], np.full(3, 3.0))
+    assert_close(stored["auto"].interval(), fresh["auto"].interval())
+    assert_close(
+        stored["table"].second_order.interval(), fresh["table"].second_order.interval(), 1e-3
+    )
+    assert "b × a" in str(stored["table"])
+
+
 @pytest.fixture(scope="module")
 def stored():
     return pickle.loads(STORED.read_bytes())
@@ -106,6 +134,20 @@ def test_later_formats_are_unchanged(name, make):
         for name, old in changed.items():
             assert flat(getattr(fresh["lbfgs"], name)).dtype == flat(old).dtype
         fresh["lbfgs"] = fresh["lbfgs"]._replace(**changed)
+    if "sensitivity" in stored:  # The gap that shows a jump is now 0, as this model is continuous.
+        old, new = (x["sensitivity"]._precision.by_draw for x in (stored, fresh))
+        for kept, zero in [(old.mean.jump, new.mean.jump), (old.spread.jump, new.spread.jump)]:
+            assert (kept.shape, kept.dtype, zero.any()) == (zero.shape, zero.dtype, False)
+        gaps = [getattr(new, x)._replace(jump=getattr(old, x).jump) for x in ("mean", "spread")]
+        precision = fresh["sensitivity"]._precision._replace(by_draw=type(new)(new.count, *gaps))
+        fresh["sensitivity"] = dataclasses.replace(fresh["sensitivity"], _precision=precision)
+    if "indices" in stored:  # They are now exact on this model.
+        old, new = stored["indices"], fresh["indices"]
+        assert [x.dtype for x in jax.tree.leaves(old)] == [x.dtype for x in jax.tree.leaves(new)]
+        low, high = old.total.interval(0.01)
+        assert np.all((low["w"] < new.total.value["w"]) & (new.total.value["w"] < high["w"]))
+        assert f"{old.total.value['w'][0]:.4f}" in str(old) and old.second_order is None
+        fresh["indices"] = jax.tree.map(lambda _, kept: kept, new, old)
     assert_same(stored, fresh)
     assert jax.tree.structure(stored) == jax.tree.structure(fresh)
 

@@ -111,13 +111,15 @@ class Stream:
 
         return self.fold(add, zeros_like_result(lambda: jax.tree.map(batch_sum, self.batch(0, 1))))
 
-    def stack(self) -> PyTree:
-        """Every sample, along axis 0."""
+    def stack(self, report: Callable[[Index, PyTree], None] | None = None) -> PyTree:
+        """Every sample, along axis 0. `report` gets their number so far, and the last batch."""
 
         def write(state: PyTree, batch: PyTree, first: Index) -> PyTree:
             def write_leaf(whole: jax.Array, rows: jax.Array) -> jax.Array:
                 return jax.lax.dynamic_update_slice_in_dim(whole, rows, first, 0)
 
+            if report is not None:
+                report(first + len(jax.tree.leaves(batch)[0]), batch)
             return jax.tree.map(write_leaf, state, batch)
 
         def all_rows() -> PyTree:

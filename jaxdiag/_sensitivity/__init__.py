@@ -1,7 +1,9 @@
 """Global sensitivity analysis.
 
-`indices`, `dgsm` and `active` hold the public functions. `analysis` takes points from `points`,
-whose laws are in `distributions`, runs one of `models` at each, and averages into `results`.
+`dgsm` and `active` average derivatives: `analysis` takes points from `points`, whose laws are in
+`distributions`, runs one of `models` at each, and averages into `results`. The Sobol indices come
+from an `expansion` that is fitted to the runs: in `indices` from a design of our own, and in
+`tables` from the user's.
 """
 
 import sys

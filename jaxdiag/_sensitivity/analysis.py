@@ -14,6 +14,7 @@ from jaxdiag._sampling.stream import Stream
 from jaxdiag._sensitivity.models.runner import AnyModel
 from jaxdiag._sensitivity.points.groups import Groups, group_sum, members_of
 from jaxdiag._sensitivity.points.inputs import Point, Rescale
+from jaxdiag._sensitivity.points.sampling import Sampling
 from jaxdiag._sensitivity.results.flat import Flat
 from jaxdiag._sensitivity.results.precision import Ingredients, Measures, Precision, Spread
 from jaxdiag._sensitivity.results.sensitivity import Design, Sensitivity, assemble
@@ -59,35 +60,34 @@ class Analysis:
     groups: Groups | None
     drop_invalid: bool
     schedule: Schedule
+    may_jump: bool = True
 
     def run(
         self,
         model: AnyModel,
         draw: Callable[[jax.Array], Point],
         count: int,
-        sampling: str,
-        replicates: int = 1,
+        points: Sampling | None = None,
     ) -> Sensitivity:
+        """Without `points`, the samples are the user's own."""
         members = members_of(self.groups, self.space, self.names)
-        size = count // replicates
+        size = count if points is None else points.size
         sums_from = self._summing(model, members, draw, count, size)
 
-        def add_replicate(number: Index, total: Sums) -> Sums:
-            sums, precision = sums_from(number * size)
-            return (
-                pool([total[0], sums.as_replicate()]),
-                Precision.pooled([total[1], precision.as_replicate()]),
-            )
+        def add_replicate(total: Sums, first: Index) -> tuple[Sums, None]:
+            sums, precision = sums_from(first)
+            pooled = pool([total[0], sums.as_replicate()])
+            return (pooled, Precision.pooled([total[1], precision.as_replicate()])), None
 
-        if replicates == 1:
+        if points is None or points.replicates == 1:
             sums, precision = sums_from(0)
         else:
             nothing = zeros_like_result(lambda: sums_from(0))
-            sums, precision = jax.lax.fori_loop(0, replicates, add_replicate, nothing)
+            (sums, precision), _ = points.each_replicate(add_replicate, nothing)
         output = sums.means.output + jnp.asarray(model.offset, sums.means.output.dtype)
         sums = sums._replace(means=sums.means._replace(output=output))
         design = Design(self._poincare(), members)
-        source = self._source(sampling, members)
+        source = self._source("given samples" if points is None else points.label, members)
         return assemble(sums, precision, design, source, self.names, model.outputs)
 
     def _summing(
@@ -145,7 +145,9 @@ class Analysis:
                 None if jumps is None else jump_packing.unpacked(moments.merge([jumps], axis_name)),
                 shape.over_devices(axis_name),
             )
-            return _sums(state, jax.tree.structure(layout), self.drop_invalid, model.eps)
+            return _sums(
+                state, jax.tree.structure(layout), self.drop_invalid, self.may_jump, model.eps
+            )
 
         return sums_from
 
@@ -207,7 +209,9 @@ def _minus(a: Vector, b: Vector) -> Vector:
     return [x - y for x, y in zip(a, b, strict=True)]
 
 
-def _sums(state: _State, layout: jax.tree_util.PyTreeDef, drop_invalid: bool, eps: float) -> Sums:
+def _sums(
+    state: _State, layout: jax.tree_util.PyTreeDef, drop_invalid: bool, may_jump: bool, eps: float
+) -> Sums:
     """What is stored of a run of independent samples."""
     plain, jumps, shape = state
     invalid = plain.flagged
@@ -252,4 +256,6 @@ def _sums(state: _State, layout: jax.tree_util.PyTreeDef, drop_invalid: bool, ep
             jump_spread + stein_spread,  # An upper bound, and near the truth where there is a jump.
             jump_spread,
         )
+        if not may_jump:
+            means, spreads = (x._replace(jump=jnp.zeros_like(jump)) for x in (means, spreads))
     return sums, Precision(by_sample, Spread(kept, means, spreads), jnp.float32(eps))

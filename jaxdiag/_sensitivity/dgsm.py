@@ -109,10 +109,11 @@ def _from_laws(
         laws.units(rescale) if rescale else None,
         rescale,
     )
+    may_jump = isinstance(model, HostModel) or model.may_jump or laws.may_jump()
     analysis = Analysis(
-        laws.space, laws.names, constants, laws.groups(groups), drop_invalid, schedule
+        laws.space, laws.names, constants, laws.groups(groups), drop_invalid, schedule, may_jump
     )
-    return analysis.run(model, draw, points.count, points.label, points.replicates)
+    return analysis.run(model, draw, points.count, points)
 
 
 def dgsm_from_samples(
@@ -147,7 +148,7 @@ def dgsm_from_samples(
     schedule = Schedule(batch_size, axis_name, progress)
     check_mode(mode, step)
     options: dict[str, Any] = {"mode": mode, "step": step, "drop_invalid": drop_invalid}
-    with explained_columns() as left_out:
+    with explained_columns("samples") as left_out:
         given = GivenPoints.of(samples, left_out)
         model = differentiable_model(f, args, given, schedule.device(), count=len(given), **options)
     result = run(_from_samples, model, given, groups, drop_invalid, schedule)
@@ -163,4 +164,4 @@ def _from_samples(
 ) -> Sensitivity:
     analysis = Analysis(given.space, None, None, groups, drop_invalid, schedule)
     draw = given.with_scales() if isinstance(model, HostModel) else given.point
-    return analysis.run(model, draw, len(given), "given samples")
+    return analysis.run(model, draw, len(given))

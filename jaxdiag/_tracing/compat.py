@@ -132,3 +132,8 @@ def has_symbolic_zeros(eqn: core.JaxprEqn) -> bool:
 def with_partitions_alone(sharding: jax.NamedSharding) -> jax.NamedSharding:
     """The sharding without its `reduced` and `unreduced` axes."""
     return sharding.update(spec=jax.P(*getattr(sharding.spec, "partitions", sharding.spec)))
+
+
+def is_for_export(lowering_context: Any) -> bool:
+    """Whether `jax.export` is lowering the program, which then cannot hold a callback."""
+    return bool(lowering_context.module_context.lowering_parameters.for_export)

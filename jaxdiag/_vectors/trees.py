@@ -135,10 +135,15 @@ def flatten(leaves: Sequence[jax.Array]) -> jax.Array:
     return jnp.concatenate([widen(leaf, *leaves).ravel() for leaf in leaves])
 
 
-def unflatten(flat: jax.Array | np.ndarray, shapes: Sequence[tuple[int, ...]]) -> Vector:
+def cut(flat: Any, shapes: Sequence[tuple[int, ...]]) -> list[Any]:
     """Cuts the last axis of `flat` into consecutive pieces of the given shapes."""
     edges = offsets(math.prod(shape) for shape in shapes)
     return [
-        jnp.reshape(flat[..., start:stop], flat.shape[:-1] + shape)
+        flat[..., start:stop].reshape(flat.shape[:-1] + shape)
         for start, stop, shape in zip(edges, edges[1:], shapes, strict=False)
     ]
+
+
+def unflatten(flat: jax.Array | np.ndarray, shapes: Sequence[tuple[int, ...]]) -> Vector:
+    """`cut`, into JAX arrays."""
+    return [jnp.asarray(piece) for piece in cut(flat, shapes)]

@@ -163,3 +163,13 @@ def test_batches_change_nothing_and_merging_narrows_the_interval():
     assert np.all(
         np.diff(merged.sobol_interval(), axis=0) < 0.7 * np.diff(one.sobol_interval(), axis=0)
     )
+
+
+@slow
+def test_a_step_too_small_to_flag_stays_inside_its_interval():
+    def f(x):
+        return jnp.sin(6 * x[0]) + 0.01 * x[1] + 0.1 * (x[1] > 0.2)
+
+    found = jd.dgsm(f, jd.Uniform(np.zeros(2), 1), KEY, num_samples=256)
+    assert not found.flags["jump"][1]
+    assert found.sobol_upper[1] < 0.1**2 * 0.2 * 0.8 / found.variance < found.sobol_interval()[1][1]

@@ -4,9 +4,11 @@ import inspect
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 from jax import lax
 
+from jaxdiag._runtime import host
 from jaxdiag._tracing import compat, programs
 from tests.helpers import ROOT, switched_on
 
@@ -174,3 +176,12 @@ def test_with_partitions_alone():
     for deferred in ({"reduced": {"y"}}, {"unreduced": {"y"}}):
         sharding = jax.NamedSharding(mesh, jax.P("x", None, **deferred))
         assert compat.with_partitions_alone(sharding).spec == jax.P("x", None)
+
+
+def test_is_for_export():
+    def call(x):
+        return host.in_numpy(np.cumsum, (), x, like=x)
+
+    x = jnp.ones(3)
+    assert jax.jit(call)(x).tolist() == [1, 2, 3]
+    assert jax.export.export(jax.jit(call))(x).call(x).tolist() == [0, 0, 0]

@@ -201,3 +201,6 @@ class Triangular(Distribution):
     def _poincare(self) -> ArrayLike:
         width = self.high - self.low
         return width**2 * poincare.triangular((self.mode - self.low) / width)
+
+
+ALL = (Uniform, Normal, LogNormal, TruncatedNormal, Triangular)

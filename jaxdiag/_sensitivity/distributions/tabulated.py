@@ -16,6 +16,7 @@ from jax.scipy import special
 from jax.typing import ArrayLike
 
 from jaxdiag._sensitivity.distributions import poincare
+from jaxdiag._sensitivity.distributions.discrete import Discrete
 from jaxdiag._sensitivity.distributions.distribution import Distribution, Parameter
 from jaxdiag._sensitivity.distributions.families import (
     LogNormal,
@@ -94,18 +95,23 @@ def from_scipy(law: Any, name: str) -> Distribution:
     from scipy import stats
 
     family: Any = getattr(law, "dist", law)
-    discrete = any("discrete" in kind.__name__.lower() for kind in type(family).__mro__)
-    if discrete or not hasattr(law, "support") or not hasattr(law, "pdf"):
+    is_discrete = any("discrete" in kind.__name__.lower() for kind in type(family).__mro__)
+    if not hasattr(law, "support") or not hasattr(law, "median"):
         raise TypeError(
-            f"{name} is not a continuous distribution of one variable. For a discrete input, "
-            "draw a uniform one and round it inside `f`; for correlated inputs, give their points "
-            "to `dgsm_from_samples`."
+            f"{name} is not a distribution of one variable. For correlated inputs, give their "
+            "points to `dgsm_from_samples`."
         )
-    if isinstance(law, stats.rv_continuous) and law.shapes:
+    if (
+        isinstance(law, stats.rv_continuous | stats.rv_discrete)
+        and law.shapes
+        and not hasattr(law, "xk")
+    ):
         raise TypeError(f"{name} is a family. Call it with its parameters, `{law.shapes}`.")
     median = np.asarray(law.median(), float)
     if not np.isfinite(median).all():
         raise ValueError(f"{name} has parameters that SciPy does not accept: its median is NaN.")
+    if is_discrete:
+        return Discrete.of(law, median, name)
     if law is not family and isinstance(getattr(stats, family.name, None), type(family)):
         names = [*(family.shapes or "").replace(",", " ").split(), "loc", "scale"]
         given = {"loc": 0, "scale": 1} | dict(zip(names, law.args, strict=False)) | law.kwds

@@ -1,47 +1,49 @@
-"""First-order and total Sobol indices.
+"""Sobol indices from a design of our own.
 
-Gradients give each first-order index Sᵢ, and fence the total one in:
-
-    Sᵢ  ≤  Tᵢ  ≤  min(the bound of `dgsm`, 1 − Σⱼ≠ᵢ Sⱼ)
-
-Pick-and-freeze then runs for the inputs whose fence is too wide, or whose gradients do not serve.
-What it finds for the others can narrow an input's fence again: see `interactions`.
+An expansion is fitted to some replicates and corrected on the others. Pick-and-freeze runs for the
+inputs whose indices that leaves in doubt: see `corrections`.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxdiag import _checks as checks
-from jaxdiag._runtime.buffers import zeros_of_result
+from jaxdiag._runtime import host
+from jaxdiag._runtime.compiled import is_bare
 from jaxdiag._runtime.sharding import AxisName
 from jaxdiag._sampling.progress import Progress
 from jaxdiag._sampling.schedule import Schedule
-from jaxdiag._sensitivity.indices import pairs as by_pairs
-from jaxdiag._sensitivity.indices.interactions import fenced_by_others, left_by_others
-from jaxdiag._sensitivity.indices.pairs import Chosen, Pairs, Terms
-from jaxdiag._sensitivity.indices.series import Series, lesser
-from jaxdiag._sensitivity.indices.shares import Part, with_weighted_sum
-from jaxdiag._sensitivity.indices.units import PILOTS, Units, skew_factor
-from jaxdiag._sensitivity.models.runner import AnyModel, Mode, any_model, check_mode, run
+from jaxdiag._sensitivity.indices import corrections
+from jaxdiag._sensitivity.indices.corrections import AtPairs, AtPoints
+from jaxdiag._sensitivity.indices.cross_fitting import CrossFit
+from jaxdiag._sensitivity.indices.design import Block, Design, Runner
+from jaxdiag._sensitivity.indices.findings import Summary, summarized, warn_of_heavy_tail
+from jaxdiag._sensitivity.indices.sets import count_indices, sets_of
+from jaxdiag._sensitivity.indices.shares import Corrected
+from jaxdiag._sensitivity.indices.units import Units
+from jaxdiag._sensitivity.models import runner
+from jaxdiag._sensitivity.models.runner import AnyModel, Mode, any_model, check_mode
 from jaxdiag._sensitivity.models.traced import TracedModel
 from jaxdiag._sensitivity.points.groups import Groups, members_of
 from jaxdiag._sensitivity.points.inputs import Inputs
+from jaxdiag._sensitivity.points.joined import JoinedInputs
 from jaxdiag._sensitivity.points.sampling import Sampling, Scheme
-from jaxdiag._sensitivity.results.indices import Findings, Layout, SobolIndices, warn_of_invalid
-from jaxdiag._statistics import norms
-from jaxdiag._statistics.moments import Moments
-from jaxdiag._tracing.programs import traced
+from jaxdiag._sensitivity.results.indices import (
+    Details,
+    Layout,
+    SobolIndices,
+    assembled,
+    warn_of_invalid,
+)
+from jaxdiag._tracing.programs import Traced
+from jaxdiag._vectors import trees
 from jaxdiag._vectors.order import with_keys_like
 from jaxdiag._vectors.trees import PyTree, Scalar, is_concrete
-
-_LIGHT_TAILS = 10  # A kurtosis above which tails count as heavy.
-_MAX_INDICES = 2**27  # The sums behind each index take some hundred numbers.
-_ROUNDING = 16  # Rounding units, in an index of 1.
 
 
 def sobol_indices(
@@ -53,6 +55,8 @@ def sobol_indices(
     sampling: Scheme = "sobol",
     tolerance: Scalar = 0.01,
     groups: Groups | None = None,
+    second_order: bool = False,
+    vectorized: bool = False,
     drop_invalid: bool = False,
     args: tuple[Any, ...] = (),
     replicates: int = 4,
@@ -63,23 +67,33 @@ def sobol_indices(
 ) -> SobolIndices:
     """Estimates each input's share of f's variance: alone, and together with its interactions.
 
-    It takes one gradient for each sample. Those give every first-order index, and bounds on the
-    total ones. Each input whose bounds stay apart then costs one more evaluation for each sample.
-    For a jump, a group, or an f with no derivative, both kinds of index come from evaluations.
+    The call fits a sparse polynomial to f, and reads the indices from it. Runs that the fit has not
+    seen then correct them, so a poor fit costs accuracy but adds no bias.
+
+    If JAX can differentiate f, a sample costs one gradient. Each input whose indices stay in doubt
+    adds one run to a sample. With groups, or with no derivative, a sample costs one run for each
+    input or group, and two more.
 
     Args:
         f: `f(x, *args)` takes one point, with the structure of `inputs`. It returns a scalar, an
             array or a dict of them. If it is not written in JAX, or draws noise of its own, it runs
-            in Python on NumPy values.
-        inputs: Independent distributions, as in `dgsm`.
+            in Python on NumPy values. If it then raises an error, the error's `runs` holds the
+            finished runs, for `sobol_indices_from_samples(*error.runs, inputs)`.
+        inputs: Independent distributions, as in `dgsm`. SciPy's discrete ones serve too, and their
+            values reach f as floats.
         key: A PRNG key.
         num_samples: How many points to take. For Sobol points, `replicates` times a power of two.
         sampling: "sobol", or "random", which is less accurate but serves any number of inputs.
-        tolerance: The widest gap between the bounds on a total index that is left as it is. The
-            interval includes it. With 0, every total index is measured.
+        tolerance: The gradients bound each index from both sides. An input takes no more runs if
+            its bounds are closer than this, and its interval then includes the gap between them.
+            With 0, every input takes them.
         groups: Maps a name to a list of inputs' names, or to a function that picks entries from the
             inputs' tree; or is a list of names. The indices are then dicts with one for each of
             these alone. A SALib problem's groups are the default; pass `{}` for none.
+        second_order: Also estimate the share of each pair's interaction. An input that takes runs
+            then takes twice as many.
+        vectorized: `f` takes many points at once, along axis 0 of each input, and returns their
+            outputs along axis 0. SALib's models are written so.
         drop_invalid: Leave out the evaluations that fail: those that give NaN, ±inf, None or a
             masked value, or raise an error. Otherwise that output's indices are NaN. If failures
             gather in one region, the indices are those of the rest, and only roughly so.
@@ -101,158 +115,120 @@ def sobol_indices(
     tolerance = checks.non_negative("tolerance", tolerance)
     schedule = Schedule(batch_size, axis_name, progress)
     check_mode(mode)
-    laws = Inputs.of(inputs)
-    options: dict[str, Any] = {"mode": mode, "count": points.count, "drop_invalid": drop_invalid}
-    model = any_model(f, args, laws, [points.key, schedule.device()], **options)
-    settings = _Settings(laws.groups(groups), tolerance, drop_invalid, laws.may_jump())
-    outputs, inputs_or_groups = (
-        math.prod(model.output_shape),
-        len(settings.groups or ()) or laws.space.size,
+    laws = Inputs.of(inputs, may_be_discrete=True)
+    options: dict[str, Any] = {"mode": mode, "drop_invalid": drop_invalid, "vectorized": vectorized}
+    model = any_model(f, args, laws, [points.key, schedule.device()], count=points.count, **options)
+    members = members_of(laws.groups(groups), laws.space, laws.names)
+    sets, inputs_as_one = sets_of(members, laws.space.size, second_order), JoinedInputs.of(laws)
+    num_indices = count_indices(sets, math.prod(model.output_shape), second_order)
+    points, block = Design.in_blocks(points, laws.space.size, num_indices)
+    in_jax = model if isinstance(model, TracedModel) else None
+    derivative = in_jax.differentiated() if in_jax and not members else None
+    has_slopes = derivative is not None
+    design = Design(
+        inputs_as_one, laws.space, points, block, sets, has_slopes, second_order, model.is_noisy
     )
-    if outputs * inputs_or_groups > _MAX_INDICES:
-        raise ValueError(
-            f"{outputs:,} outputs and {inputs_or_groups:,} inputs make more indices than the "
-            f"limit of {_MAX_INDICES:,}. Have `f` return fewer outputs, or pass `groups`."
-        )
-    result, without_invalid = run(_estimate, model, laws, points, schedule, settings)
-    if is_concrete(result):
+    settings = _Settings(
+        Layout.of(laws.result_like(), laws.names, members, model.output_shape, model.outputs),
+        tolerance,
+        drop_invalid,
+        may_jump=in_jax is None or not has_slopes or in_jax.may_jump or laws.may_jump(),
+    )
+    constants = in_jax.function.program.consts if in_jax else []
+    if is_bare(constants, laws.laws, points.key, tolerance, schedule.device()):
+        with runner.own_errors(model):
+            settings = settings._replace(tolerance=float(tolerance))
+            found = _estimate(model, derivative, design, schedule, settings, True)
+    else:
+        found = runner.run(_estimate, model, derivative, design, schedule, settings, False)
+    result, without_invalid, peak = found
+    if is_concrete(found):
+        result = jax.device_put(result)
         warn_of_invalid(result.num_invalid, points.count, drop_invalid, without_invalid)
+        warn_of_heavy_tail(peak, points.count * (1 if has_slopes else 2))
     return with_keys_like(inputs, result)
 
 
 class _Settings(NamedTuple):
-    groups: Groups | None
+    layout: Layout
     tolerance: Scalar
     drop_invalid: bool
-    inputs_may_jump: bool
+    may_jump: bool
 
 
-class _Variances(NamedTuple):
-    """What either way gives, in the outputs' units. `variance` and `noise` are by replicate."""
+class _Tallies(NamedTuple):
+    points: AtPoints
+    pairs: AtPairs | None
+    failed: Any  # For each output, whether a run gave no finite value.
+    num_invalid: Any
 
-    first: Part
-    total: Part
-    variance: jax.Array
-    noise: jax.Array
-    excess: jax.Array  # For `skew_factor`.
-    failed: jax.Array  # For each output.
-    num_invalid: jax.Array
-    by_pairs: jax.Array  # For the first-order and the total indices: which inputs took evaluations.
-    num_evaluations: jax.Array  # For each sample.
+    def plus(self, other: "_Tallies") -> "_Tallies":
+        points, pairs = corrections.added((self.points, self.pairs), (other.points, other.pairs))
+        return _Tallies(
+            points, pairs, self.failed | other.failed, self.num_invalid + other.num_invalid
+        )
 
 
 def _estimate(
-    model: AnyModel, laws: Inputs, points: Sampling, schedule: Schedule, settings: _Settings
-) -> tuple[SobolIndices, PyTree]:
-    """The result, and the total indices without any invalid evaluations."""
-    members = members_of(settings.groups, laws.space, laws.names)
-    units = Units.of(model, laws, points)
-    pairs = Pairs(model, laws, members, points, units, schedule, settings.drop_invalid)
-    if isinstance(model, TracedModel) and not members and model.has_derivative(laws.example()):
-        series = Series.of(model, laws, points, units, schedule)
-        found = _by_gradients(
-            series, pairs, model.may_jump or settings.inputs_may_jump, settings.tolerance
-        )
-        reason, num_gradients = "", points.count
+    model: AnyModel,
+    derivative: Traced[Any] | None,
+    design: Design,
+    schedule: Schedule,
+    settings: _Settings,
+    is_bare: bool,
+) -> tuple[SobolIndices, PyTree, Any]:
+    """The result, the total indices without any invalid runs, and `Summary.peak`.
+
+    The first block fixes the units, the expansions, and which inputs are open.
+    """
+    runs, points = Runner(model, derivative, design, schedule, is_bare), design.points
+    first = runs.begin(np.int32(0))
+    xp, scale = host.namespace(first.y), model.scale.ravel()
+    units = Units.of(first.y[:, 0], model.eps, model.offset.ravel() / scale)
+    fits = CrossFit.of(first, design, units, settings.may_jump)
+    corrected = functools.partial(
+        Corrected, fits.expansions, first.drawn.basis, design.sets, may_jump=settings.may_jump
+    )
+    at_first, is_open = fits.at_points(first), xp.ones(design.sets.size, bool)
+    if design.has_slopes:
+        so_far = corrected(at_first, None, None, len(first.y))
+        is_open = host.in_numpy(Corrected.too_wide, (), so_far, settings.tolerance, units)
+
+    def finished(block: Block, at_points: AtPoints) -> _Tallies:
+        block = runs.finish(block, is_open)
+        pairs = fits.at_pairs(block, not design.has_slopes or is_open.any())
+        is_invalid = ~xp.isfinite(block.y).all(1)
+        return _Tallies(at_points, pairs, is_invalid.any(0), is_invalid.any(1).sum(dtype="int32"))
+
+    def add_block(total: _Tallies, number: Any) -> tuple[_Tallies, None]:
+        block = runs.begin(number)
+        return total.plus(finished(block, fits.at_points(block))), None
+
+    tallies = finished(first, at_first)
+    if points.size > design.block:
+        numbers = xp.arange(1, points.size // design.block, dtype="int32")
+        tallies, _ = host.scan(add_block, tallies, numbers)
+    dtype = trees.wide_dtype(design.inputs.dtype, model.dtype)
+    found = corrected(tallies.points, tallies.pairs, is_open, points.count)
+    given = found, units, (scale / scale.max()).astype(first.y.dtype)
+    summary = host.in_numpy(summarized, (float(np.finfo(dtype).eps),), *given).in_type(dtype, scale)
+    with host.numpy_rules():
+        shown = summary if settings.drop_invalid else summary.voided(tallies.failed)
+        result = _result(shown, design, settings.layout, is_open, tallies.num_invalid)
+    return result, settings.layout.shaped(summary.findings.total.value[:-1]), summary.peak
+
+
+def _result(
+    summary: Summary, design: Design, layout: Layout, is_open: Any, num_invalid: Any
+) -> SobolIndices:
+    points = design.points
+    if design.has_slopes:
+        costs, reason = (points.count, points.count * design.wanted(is_open).sum()), ""
     else:
-        found = _by_pairs(pairs.by_replicate(pairs.average()), pairs.evaluations())
-        reason, num_gradients = "groups" if members else "no derivative", 0
-    findings = _shares(found, model, units, points)
-    failed = jnp.append(found.failed, found.failed.any()) & (not settings.drop_invalid)
-    shown = findings._replace(
-        first=findings.first.voided(failed), total=findings.total.voided(failed)
-    )
-    layout = Layout.of(laws, members, model)
-    costs = num_gradients, PILOTS + points.count * found.num_evaluations, found.num_invalid
-    notes = [f"{points.count:,} {'Sobol' if points.is_sobol else 'random'} points", reason]
-    result = SobolIndices.of(shown, layout, points.replicates, costs, *notes)
-    return result, layout.shaped(findings.total.value[:-1])
-
-
-def _shares(found: _Variances, model: AnyModel, units: Units, points: Sampling) -> Findings:
-    """The indices, with a last row for the sum of the outputs' variances."""
-    variance = found.variance.mean(0)
-    is_constant = units.is_constant(model, variance)
-    scale = jnp.asarray(model.scale.ravel() / model.scale.max(), variance.dtype) * units.unit
-    counts = ~is_constant & jnp.isfinite(variance)
-    weights = jnp.where(counts, scale / jnp.where(counts, scale, 0).max(), 0) ** 2
-
-    def with_sum(x: jax.Array) -> jax.Array:
-        return with_weighted_sum(x[..., None], weights)
-
-    whole = with_sum(jnp.where(is_constant[None], jnp.nan, found.variance))
-    excess = with_sum(found.excess * variance) / whole.mean(0)
-    lost = with_sum(units.rounding(model) * jnp.sqrt(variance)) / whole.mean(0) / points.count**0.5
-    rounding = _ROUNDING * (jnp.finfo(variance.dtype).eps + lost)
-    # A few replicates' errors are not quite normal. This margin was set on the benchmark models.
-    widening = (1 + 1 / points.replicates) * skew_factor(excess)
-    first, total = (
-        part.with_weighted_sum(weights).share_of(whole, widening, rounding)
-        for part in (found.first, found.total)
-    )
-    # A heavy tail that the points missed would be in f's variance, but hardly in any input's own.
-    unseen = first.value * norms.root(excess - _LIGHT_TAILS / points.count) / 2
-    first = first._replace(low_error=norms.hypot(first.low_error, jnp.nan_to_num(unseen)))
-    true_unit = units.unit * jnp.asarray(np.ravel(model.scale), variance.dtype)
-    return Findings(
-        first,
-        total.at_least(first, 1 / points.count),
-        variance * true_unit * true_unit,
-        (with_sum(found.noise).mean(0) / whole.mean(0))[:, 0],
-        is_constant,
-        found.by_pairs,
-    )
-
-
-def _by_pairs(found: Moments, evaluations: Any) -> _Variances:
-    assert found.flagged is not None
-    means = Terms(*found.mean)
-    return _Variances(
-        Part.at(means.first),
-        Part.at(means.total),
-        by_pairs.variance_within(found),
-        means.noise,
-        by_pairs.excess(found),
-        by_pairs.has_invalid(found),
-        found.flagged.sum(dtype=jnp.int32),
-        jnp.ones((2, means.total.shape[-1]), bool),
-        jnp.asarray(evaluations, jnp.int32),
-    )
-
-
-def _by_gradients(series: Series, pairs: Pairs, may_jump: bool, tolerance: Scalar) -> _Variances:
-    """Unless the program shows that f is continuous, nothing rests on that without an allowance."""
-    plain = series.plain_variance
-    # A value that is not finite is a hole in the domain, at whose edge f jumps.
-    has_holes = ~jnp.isfinite(plain).all()
-    counts = ~pairs.units.is_constant(pairs.model, plain)[:, None]
-    own = series.first
-    is_short = series.tail > jnp.maximum(tolerance, 0.01) * plain[:, None]
-    is_unfit = ~jnp.isfinite(own).all(0) | (counts & (series.jumps | is_short))
-    # Every share of the variance lies in some total index. If the bounds leave a part, f jumps.
-    surely = plain * (0.9 - 4 * series.excess**0.5)
-    is_hidden = counts[:, 0] & (series.upper.mean(0).sum(-1) < surely)
-    unfit = is_unfit.any(0) | has_holes | (is_hidden.any() & ~series.jumps.any())
-    fitted = series.fitted(jnp.broadcast_to(~unfit & (not may_jump), own.shape[1:]))
-    variance = fitted.variance()
-
-    below = series.unseen if may_jump else jnp.zeros_like(own[0])
-    first = Part(own - below[None], own + (series.tail + below)[None], below)
-    upper = left_by_others(variance, jnp.where(unfit[None, None], 0, first.low))
-    upper = upper if may_jump else lesser(upper, series.upper)
-    gap = jnp.maximum((upper - first.low).mean(0), 0)
-    total = Part(first.low, upper, jnp.minimum(below + series.interaction, gap))
-    is_open = unfit | (counts & ~(gap < tolerance * plain[:, None])).any(0)
-
-    chosen = Chosen(is_open, unfit.any())
-    more = traced(lambda: pairs.by_replicate(pairs.average(chosen, fitted.effects)))
-    sampled = jax.lax.cond(is_open.any(), more, lambda: zeros_of_result(more))
-    found = _by_pairs(sampled, jnp.where(is_open.any(), pairs.evaluations(chosen), 0))
-    total = Part.at(found.total.low + fitted.explained).where(is_open, total)
-    return found._replace(
-        first=found.first.where(unfit, first),
-        total=fenced_by_others(total, first, variance, is_open & ~unfit.any()),
-        variance=jnp.where(has_holes, found.variance, variance),
-        excess=jnp.where(has_holes, found.excess, series.excess),
-        by_pairs=jnp.stack([unfit, is_open]),
+        costs = 0, points.count * design.num_columns
+        reason = "groups" if layout.are_groups else "no derivative"
+    label = f"{points.count:,} {'Sobol' if points.is_sobol else 'random'} points"
+    details = Details(summary.second, None) if design.second_order else None
+    return assembled(
+        summary.findings, layout, points.replicates, (*costs, num_invalid), label, reason, details
     )

@@ -1,5 +1,6 @@
 """Total Sobol indices by Jansen's estimator, which needs no derivative."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,9 +12,10 @@ from jaxdiag import _checks as checks
 from jaxdiag._runtime.sharding import AxisName
 from jaxdiag._sampling.progress import Progress
 from jaxdiag._sampling.schedule import Schedule
-from jaxdiag._sensitivity.indices import pairs as by_pairs
-from jaxdiag._sensitivity.indices.pairs import Pairs, Terms
-from jaxdiag._sensitivity.indices.units import Units, skew_factor
+from jaxdiag._sensitivity.indices import jansen
+from jaxdiag._sensitivity.indices.findings import warn_of_heavy_tail
+from jaxdiag._sensitivity.indices.jansen import Jansen, Terms
+from jaxdiag._sensitivity.indices.shares import LARGEST_SHARE
 from jaxdiag._sensitivity.models.runner import AnyModel, Mode, any_model, check_mode, run
 from jaxdiag._sensitivity.points.groups import Groups, members_of
 from jaxdiag._sensitivity.points.inputs import Inputs
@@ -28,6 +30,7 @@ from jaxdiag._vectors.space import Space
 from jaxdiag._vectors.trees import PyTree, is_concrete
 
 _RESOLVED = 1e3  # Rounding units. For a smaller index, the correlation below is lost in rounding.
+_EDGEWORTH = (1.96**4 + 2 * 1.96**2 - 3) / 18
 _NAME = declare(
     "total_indices",
     OF_INDICES._replace(advice='Add samples, or use `sampling="sobol"`.', unit="sample"),
@@ -43,6 +46,7 @@ def total_indices(
     sampling: Scheme = "random",
     groups: Groups | None = None,
     replicates: int = 8,
+    vectorized: bool = False,
     drop_invalid: bool = False,
     args: tuple[Any, ...] = (),
     mode: Mode = "auto",
@@ -71,14 +75,15 @@ def total_indices(
     points = Sampling.of(key, num_samples, sampling, replicates)
     schedule = Schedule(batch_size, axis_name, progress)
     check_mode(mode)
-    laws = Inputs.of(inputs)
-    options: dict[str, Any] = {"mode": mode, "count": points.count, "drop_invalid": drop_invalid}
-    model = any_model(f, args, laws, [points.key, schedule.device()], **options)
+    laws = Inputs.of(inputs, may_be_discrete=True)
+    options: dict[str, Any] = {"mode": mode, "drop_invalid": drop_invalid, "vectorized": vectorized}
+    model = any_model(f, args, laws, [points.key, schedule.device()], count=points.count, **options)
     estimate, report = run(
         _estimate, model, laws, laws.groups(groups), points, schedule, drop_invalid
     )
     if is_concrete(report):
         warn_of_invalid(report.invalid, points.count, drop_invalid, report.without_invalid)
+        warn_of_heavy_tail(report.peak, points.count)
         if model.is_noisy:
             shares = np.array2string(np.squeeze(report.noise), precision=3)
             checks.warn(f"The noise of `f` holds a share {shares} of its variance, and no input's.")
@@ -89,6 +94,7 @@ class _Report(NamedTuple):
     invalid: jax.Array
     without_invalid: PyTree
     noise: jax.Array
+    peak: jax.Array  # About the largest sample of Δ², over their mean.
 
 
 def _estimate(
@@ -100,23 +106,23 @@ def _estimate(
     drop_invalid: bool,
 ) -> tuple[Estimate, _Report]:
     members = members_of(groups, laws.space, laws.names)
-    units = Units.of(model, laws, points)
-    pairs = Pairs(model, laws, members, points, units, schedule, drop_invalid)
-    average = pairs.average()
-    raw = found = average.run() if points.replicates == 1 else pairs.by_replicate(average)
+    estimator = Jansen(model, laws, members, points)
+    units = estimator.units()
+    raw = found = estimator.moments(units, schedule, drop_invalid)
     if points.replicates > 1:
-        means, whole = Terms(*raw.mean), by_pairs.variance_within(raw)
+        means, whole = Terms(*raw.mean), jansen.variance_within(raw)
         terms = means._replace(both=means.total + whole[..., None], whole=whole)
         found = moments.summarize(Samples(list(terms)))
     assert raw.flagged is not None
     invalid, mean = raw.flagged.sum(dtype=jnp.int32), Terms(*found.mean)
-    variance = jnp.where(units.is_constant(model, mean.whole), jnp.nan, mean.whole)
+    variance = jnp.where(units.is_constant(mean.whole), jnp.nan, mean.whole)
     ratio, stderr = _ratio(found, variance[:, None])
-    stderr = stderr * skew_factor(by_pairs.excess(raw))[:, None]
+    squares = jansen.mean_squares(raw)
+    stderr = _widened(stderr, ratio, squares, variance, points.count)
     # An input that changed nothing may yet matter, in a region that no sample fell in.
     stderr = jnp.where(ratio == 0, 1 / points.count, stderr)
-    failed = jnp.zeros_like(ratio, bool) if drop_invalid else by_pairs.has_invalid(raw)[:, None]
-    layout = Layout.of(laws, members, model)
+    failed = jnp.zeros_like(ratio, bool) if drop_invalid else jansen.has_invalid(raw)[:, None]
+    layout = Layout.of(laws.result_like(), laws.names, members, model.output_shape, model.outputs)
     value, errors = (layout.shaped(jnp.where(failed, jnp.nan, x)) for x in (ratio, stderr))
     result = Space.of(value, "indices")
     estimate = from_moments(
@@ -125,7 +131,30 @@ def _estimate(
         Description(f"{_NAME}, {points.label}", "approximate", result.roundoff),
         points.count,
     )
-    return estimate, _Report(invalid, layout.shaped(ratio), mean.noise / variance)
+    peak = squares.cubed / squares.whole / variance
+    return estimate, _Report(invalid, layout.shaped(ratio), mean.noise / variance, peak)
+
+
+def _widened(
+    stderr: jax.Array, ratio: jax.Array, squares: Terms, variance: jax.Array, count: int
+) -> jax.Array:
+    """The error, with two effects that the spread of the samples does not show.
+
+    Replicates of Sobol points can agree by chance, and still all be off by one point. A point that
+    counts has the size E[x²]/E[x], so that size over N is the least error. If that is a share s of
+    the index, a power-law tail beyond the samples holds log N/log(1/s) − 1 times as much again.
+
+    Where a few samples carry the variance, most runs lack the rarest, and see too little error. For
+    samples x with ρ = Σx³/(Σx²)^(3/2), Edgeworth's expansion of Student's statistic widens a 95%
+    interval by the factor 1 + (z⁴ + 2z² − 3)/18·ρ², at z = 1.96.
+    """
+    share, whole = jax.lax.stop_gradient((ratio, variance[:, None]))
+    least = jnp.maximum(share * whole, jnp.sqrt(squares.total / count))
+    one_point = jnp.nan_to_num(squares.total / least) / whole / count
+    skew = jnp.clip(jnp.nan_to_num(squares.cubed / squares.whole**1.5) / count**0.5, 0, 1)
+    of_index = jnp.clip(jnp.nan_to_num(one_point / share), 1 / count, LARGEST_SHARE)
+    tail = one_point * jnp.maximum(math.log(count) / -jnp.log(of_index) - 1, 0)
+    return (jnp.maximum(stderr, one_point) + tail) * (1 + _EDGEWORTH * skew[:, None] ** 2)
 
 
 def _ratio(found: Moments, variance: jax.Array) -> tuple[jax.Array, jax.Array]:

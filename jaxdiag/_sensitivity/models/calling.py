@@ -1,4 +1,4 @@
-"""How the user's f is called on a point."""
+"""How the user's f is called on a point, or on many."""
 
 import inspect
 from collections.abc import Callable, Mapping
@@ -11,8 +11,12 @@ from jaxdiag._vectors.order import KeyOrder
 from jaxdiag._vectors.trees import PyTree
 
 
-def of_one_point(
-    f: Callable[..., Any], keys: KeyOrder, names: tuple[str, ...] | None, args: tuple[Any, ...]
+def of_points(
+    f: Callable[..., Any],
+    keys: KeyOrder,
+    names: tuple[str, ...] | None,
+    args: tuple[Any, ...],
+    vectorized: bool = False,
 ) -> Callable[[PyTree], Any]:
     """`f(x, *args)`, with x's dicts in the order of `keys`. `names` are those of a vector x.
 
@@ -25,11 +29,17 @@ def of_one_point(
     def call(x: PyTree) -> Any:
         x = keys.applied(x)
         if len(wanted) > 1:
-            return f(*_one_by_one(x, wanted, names), *args)
+            by_input = x.T if vectorized and hasattr(x, "T") else x
+            return f(*_one_by_one(by_input, wanted, names, 1 + vectorized), *args)
         try:
             return f(x, *args)
         except (IndexError, TypeError) as error:
-            if names is not None:
+            if not vectorized and "too many indices" in str(error).lower():
+                error.add_note(
+                    "`f` is given one point. If it takes many along axis 0, as SALib's models do, "
+                    "pass `vectorized=True` to `sobol_indices` or `total_indices`."
+                )
+            elif names is not None and not vectorized:
                 error.add_note(
                     f"As in SALib, `f` is given one vector: read {names[0]!r} as `x[0]`. Or give "
                     "`f` one argument for each input."
@@ -49,13 +59,15 @@ def _required_parameters(f: Callable[..., Any]) -> list[str]:
     return [each.name for each in positional if each.default is each.empty]
 
 
-def _one_by_one(x: PyTree, wanted: list[str], names: tuple[str, ...] | None) -> list[Any]:
+def _one_by_one(
+    x: PyTree, wanted: list[str], names: tuple[str, ...] | None, rank: int
+) -> list[Any]:
     if names is not None and set(names) == set(wanted):
         x = dict(zip(names, x, strict=True))
     if isinstance(x, Mapping):
         if set(x) == set(wanted):
             return [x[name] for name in wanted]
-    elif (isinstance(x, tuple | list) or np.ndim(x) == 1) and len(x) == len(wanted):
+    elif (isinstance(x, tuple | list) or np.ndim(x) == rank) and len(x) == len(wanted):
         return list(x)
     raise TypeError(
         f"`f` needs the arguments {', '.join(wanted)}, which are not the inputs. It is called as "

@@ -1,4 +1,4 @@
-"""A model that runs in Python, one point at a time, and its finite differences.
+"""A model that runs in Python, and its finite differences.
 
 The differences are taken on the host in float64, whatever precision JAX is set to.
 """
@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdiag import _checks as checks
-from jaxdiag._sensitivity.models.outputs import Outputs, joined
+from jaxdiag._sensitivity.models.outputs import Outputs, by_point, joined, rows_of, split
 from jaxdiag._sensitivity.points.inputs import Point
 from jaxdiag._vectors import trees
 from jaxdiag._vectors.operator import unbatched
@@ -27,6 +27,7 @@ HOST_MODE = "finite_difference"
 _STEP = 1e-4  # Far above √eps, since simulators are noisier than their type.
 _MAX_STEP = 0.03  # A longer one could leave the support.
 _ATTEMPTS = 5  # To find a point at which f works.
+_MAX_VECTORIZED = 2048
 _UPDATES = 64  # Of the progress bar, at least.
 
 Companions = dict[int, np.ndarray]
@@ -39,6 +40,8 @@ class HostModel:
 
     Attributes:
         tolerant: Whether a point at which f raises an error counts as one that gave NaN.
+        of_many: The model of many points at once, if it is vectorized. `f` is always of one.
+        log: The points and outputs of `values`, so that an error does not lose them.
     """
 
     f: Callable[[Any], Any]
@@ -50,6 +53,8 @@ class HostModel:
     is_noisy: bool
     tolerant: bool
     scale: np.ndarray
+    of_many: Callable[[Any], Any] | None
+    log: list[tuple[np.ndarray, np.ndarray]] = dataclasses.field(default_factory=list)
     failures: list[BaseException] = dataclasses.field(default_factory=list)
     tolerated: list[Exception] = dataclasses.field(default_factory=list)  # The first of those.
 
@@ -62,9 +67,12 @@ class HostModel:
         step: float | None,
         count: int,
         tolerant: bool,
+        *,
         is_noisy: bool = False,
+        vectorized: bool = False,
     ) -> "HostModel":
         """Calls `f` twice at a `typical` point, to learn its shapes and whether it is noisy."""
+        f, of_many = (functools.partial(_alone, f, space), f) if vectorized else (f, None)
         first, second = _at_a_working_point(f, space, typical, tolerant)
         example, outputs = joined(first, np, discrete=True)
         repeated = example if second is None else joined(second, np, discrete=True)[0]
@@ -76,10 +84,9 @@ class HostModel:
                 f"`step` is a share of each input's spread, above 0 and at most {_MAX_STEP}, got "
                 f"{step}."
             )
-        max_batch = min(max(count // _UPDATES, 1), 256)
-        model = cls(
-            f, space, example, outputs, step, max_batch, is_noisy, tolerant, np.ones(example.shape)
-        )
+        max_batch = _MAX_VECTORIZED if vectorized else min(max(count // _UPDATES, 1), 256)
+        scale = np.ones(example.shape)
+        model = cls(f, space, example, outputs, step, max_batch, is_noisy, tolerant, scale, of_many)
         return model._rescaled(typical) if _is_extreme(model.offset).any() else model
 
     def _rescaled(self, typical: Callable[[int], Point]) -> "HostModel":
@@ -99,7 +106,7 @@ class HostModel:
         return np.where(np.isfinite(self.example), self.example.astype(float), 0)
 
     @property
-    def _dtype(self) -> np.dtype:
+    def dtype(self) -> np.dtype:
         return trees.wide_dtype(*(spec.dtype for spec in self.space.specs))
 
     @property
@@ -109,30 +116,71 @@ class HostModel:
 
     @contextlib.contextmanager
     def own_errors(self) -> Iterator[None]:
-        """Raises what `f` raised, in place of JAX's report that a callback failed."""
+        """Raises what `f` raised, with the finished runs, in place of JAX's own error."""
         try:
             yield
-        except Exception:
-            if self.failures:
-                raise self.failures[0] from None
-            raise
+        except BaseException as error:
+            own = self.failures[0] if self.failures else error
+            self._attach_runs(own)
+            if own is error:
+                raise
+            raise own from None
         if self.tolerated:
             checks.warn(
                 f"`f` raised {self.tolerated[0]!r}, and points where it does count as invalid."
             )
 
-    def value(self, point: Point) -> jax.Array:
-        def scaled(x: np.ndarray, companions: Companions) -> np.ndarray:
-            return self._evaluate(x, companions) / self.scale
+    def _attach_runs(self, error: BaseException) -> None:
+        if count := sum(len(x) for x, _ in self.log):
+            x, y = (np.concatenate(each) for each in zip(*self.log, strict=True))
+            y = y.reshape(count, *self.example.shape) + self.offset
+            by_output = (
+                y
+                if self.outputs is None
+                else jax.tree.map(lambda own: np.moveaxis(own, -1, 0), split(y.T, self.outputs))
+            )
+            vars(error)["runs"] = self.space.result(trees.cut(x, self.space.shapes)), by_output
+            error.add_note(
+                f"The {count:,} finished runs are in this error's `runs`. To use them, call "
+                "`jaxdiag.sobol_indices_from_samples(*error.runs, inputs)`."
+            )
 
-        return self._on_host(scaled, (), trees.flatten(point.x), point.companions or {})
+    def values(self, x: np.ndarray) -> np.ndarray:
+        """The flattened outputs, less `offset` and over `scale`, for each row of x."""
+        found: list[np.ndarray] = []
+        try:
+            if self.of_many is not None:
+                found.extend(self._evaluate_together(self.of_many, x))
+            for row in x[len(found) :]:
+                found.append(self._evaluate(row, {}).ravel())
+        finally:
+            y = np.reshape(found, (len(found), self.example.size))
+            self.log.append((x[: len(y)], y))
+        return y / self.scale.ravel()
+
+    def _evaluate_together(self, f: Callable[[Any], Any], x: np.ndarray) -> list[np.ndarray]:
+        """If errors are tolerated and one is raised, it returns nothing. The points then run one by
+        one, so that only those that fail are lost."""
+        try:
+            output = f(_argument(self.space, x, {}))
+        except Exception:
+            if self.tolerant:
+                return []
+            raise
+        return list(rows_of(output, len(x)).astype(float) - self.offset.ravel())
+
+    def value(self, point: Point) -> jax.Array:
+        return self._on_host(lambda x, _: self.values(x), (), trees.flatten(point.x), {})
 
     def value_and_jacobian(self, point: Point) -> tuple[jax.Array, Vector]:
         assert point.scales is not None
         given = jnp.stack([trees.flatten(point.x), trees.flatten(point.scales)])
-        found = self._on_host(
-            self._differences, (1 + self.space.size,), given, point.companions or {}
-        )
+
+        def at_each(rows: np.ndarray, companions: Companions) -> np.ndarray:
+            own = ({i: column[k] for i, column in companions.items()} for k in range(len(rows)))
+            return np.stack(list(map(self._differences, rows, own)))
+
+        found = self._on_host(at_each, (1 + self.space.size,), given, point.companions or {})
         return found[..., 0], trees.unflatten(found[..., 1:], self.space.shapes)
 
     def _on_host(
@@ -142,22 +190,22 @@ class HostModel:
         given: jax.Array,
         companions: dict[int, jax.Array],
     ) -> jax.Array:
-        """`function` of each point of a batch, in one visit to the host."""
-        result = jax.ShapeDtypeStruct(self.example.shape + trailing, self._dtype)
+        """`function` of a batch of points, along axis 0, in one visit to the host."""
+        result = jax.ShapeDtypeStruct(self.example.shape + trailing, self.dtype)
         rank = given.ndim
 
         def visit(given: np.ndarray, companions: Companions) -> np.ndarray:
-            given, companions = jax.tree.map(np.asarray, (given, companions))
             batch = given.shape[: given.ndim - rank]
-            found = np.empty(batch + result.shape, result.dtype)
+            rows, own = jax.tree.map(
+                lambda x: np.reshape(np.asarray(x), (-1, *x.shape[len(batch) :])),
+                (given, companions),
+            )
             try:
-                for k in np.ndindex(batch):
-                    own = {i: column[k] for i, column in companions.items()}
-                    found[k] = function(given[k].astype(float), own)
+                found = function(rows.astype(float), own)
             except BaseException as error:
                 self.failures.append(error)
                 raise
-            return found
+            return found.astype(result.dtype).reshape(batch + result.shape)
 
         return jax.pure_callback(visit, result, given, companions, vmap_method="broadcast_all")
 
@@ -202,6 +250,13 @@ class HostModel:
             with np.errstate(invalid="ignore"):
                 columns.append((self._evaluate(near, companions) - y) / (moved[i] - x[i]))
         return np.stack(columns, -1)
+
+
+def _alone(f: Callable[[Any], Any], space: Space, x: Any) -> Any:
+    """A vectorized f at one point. It is given the point twice, in case it squeezes its axes."""
+    leaves = space.treedef.flatten_up_to(x)
+    twice = space.argument([np.stack([leaves[i]] * 2) for i in space.active])
+    return jax.tree.map(lambda y: y[0], by_point(f(twice), 2))
 
 
 def _is_extreme(x: np.ndarray) -> np.ndarray:
@@ -255,9 +310,8 @@ def _differ(a: np.ndarray, b: np.ndarray) -> bool:
 
 
 def _argument(space: Space, x: np.ndarray, companions: Companions) -> Any:
-    """A point as fresh NumPy arrays, which `f` may overwrite. Scalars are Python floats too."""
-    edges = trees.offsets(spec.size for spec in space.specs)
-    pieces = zip(edges, edges[1:], space.shapes, strict=False)
-    own = [x[start:stop].reshape(shape).copy()[()] for start, stop, shape in pieces]
+    """A point, or a row for each of many, as fresh NumPy arrays, which `f` may overwrite. Scalars
+    are Python floats too."""
+    own = [piece.copy()[()] for piece in trees.cut(x, space.shapes)]
     given = companions | dict(zip(space.active, own, strict=True))
     return space.treedef.unflatten([given.get(i, leaf) for i, leaf in enumerate(space.leaves)])

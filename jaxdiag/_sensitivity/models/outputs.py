@@ -1,6 +1,7 @@
 """A model's outputs as one array. A dict of them is flattened, and results are split again."""
 
 import dataclasses
+import math
 from types import ModuleType
 from typing import Any
 
@@ -37,6 +38,26 @@ def joined(output: Any, xp: ModuleType, *, discrete: bool) -> tuple[Any, Outputs
     if xp is jnp and len({array.dtype for array in arrays}) > 1:
         return trees.flatten(arrays), layout
     return xp.concatenate([array.ravel() for array in arrays]), layout
+
+
+def by_point(output: Any, count: int) -> Any:
+    """What a vectorized model returned for `count` points, checked to have them along axis 0."""
+    if isinstance(output, list) and all(np.ndim(x) == 0 for x in output):
+        output = np.array([np.nan if x is None else x for x in output])
+    output = jax.tree.map(lambda x: x.to_numpy() if hasattr(x, "to_numpy") else x, output)
+    shapes = [np.shape(leaf) for leaf in jax.tree.leaves(output)]
+    if not shapes or any(shape[:1] != (count,) for shape in shapes):
+        raise ValueError(
+            f"With `vectorized=True`, `f` must return its outputs along axis 0. For {count} "
+            f"points, it returned the shapes {shapes}."
+        )
+    return output
+
+
+def rows_of(output: Any, count: int) -> np.ndarray:
+    """Each point's joined outputs, from those of a vectorized model."""
+    leaves = jax.tree.leaves(by_point(output, count))
+    return np.hstack([_real_array(x, np, discrete=True).reshape(count, -1) for x in leaves])
 
 
 def _stacks(parts: tuple[Any, ...] | list[Any]) -> bool:
@@ -88,9 +109,9 @@ def split(field: PyTree, outputs: Outputs | None) -> PyTree:
     leaves, structure = jax.tree.flatten(field)
 
     def pieces(leaf: jax.Array) -> list[jax.Array]:
-        cut = trees.unflatten(jnp.moveaxis(leaf, 0, -1), outputs.shapes)
-        own = range(leaf.ndim - 1)
-        return [jnp.moveaxis(x, own, [axis - len(own) for axis in own]) for x in cut]
+        edges = trees.offsets(math.prod(shape) for shape in outputs.shapes)
+        spans = zip(edges, edges[1:], outputs.shapes, strict=False)
+        return [leaf[start:stop].reshape(shape + leaf.shape[1:]) for start, stop, shape in spans]
 
     by_output = zip(*(pieces(leaf) for leaf in leaves), strict=True)
     return outputs.structure.unflatten([jax.tree.unflatten(structure, each) for each in by_output])

@@ -1,5 +1,6 @@
 """Running an analysis on a user's model, whether JAX traces it or Python runs it."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any, Literal, TypeAlias, TypeVar, get_args
 
@@ -8,7 +9,7 @@ import jax
 from jaxdiag import _checks as checks
 from jaxdiag._runtime.compiled import compiled
 from jaxdiag._runtime.sharding import varying_like
-from jaxdiag._sensitivity.models.calling import of_one_point
+from jaxdiag._sensitivity.models.calling import of_points
 from jaxdiag._sensitivity.models.host import HOST_MODE, HostModel
 from jaxdiag._sensitivity.models.traced import TracedModel
 from jaxdiag._sensitivity.points.frames import GivenPoints
@@ -41,7 +42,7 @@ def differentiable_model(
     drop_invalid: bool = False,
 ) -> AnyModel:
     """Inside `shard_map`, the points differ between the devices that `drawn_from` does."""
-    call = of_one_point(f, points.keys, points.names, args)
+    call = of_points(f, points.keys, points.names, args)
     model: AnyModel
     if mode == HOST_MODE:
         model = HostModel.of(call, points.space, points.typical, step, count, drop_invalid)
@@ -65,13 +66,15 @@ def any_model(
     mode: Mode,
     count: int,
     drop_invalid: bool,
+    vectorized: bool,
 ) -> AnyModel:
     """With `mode="auto"`, it runs in Python if tracing fails, or would freeze its noise."""
-    call = of_one_point(f, points.keys, points.names, args)
+    call, is_noisy = of_points(f, points.keys, points.names, args, vectorized), False
     if mode != HOST_MODE:
         try:
+            example = _types(points, drawn_from)
             model = TracedModel.of(
-                call, points.space, _types(points, drawn_from), mode, discrete=True
+                call, points.space, example, mode, discrete=True, vectorized=vectorized
             )
         except Exception:  # If that is not JAX's doing, it comes again when f runs in Python.
             if mode != "auto":
@@ -80,8 +83,13 @@ def any_model(
             if not model.is_noisy:
                 return model
             checks.warn(f"{_NOISE} Tracing would freeze one draw, so it runs in Python.")
-            return HostModel.of(call, points.space, points.typical, None, count, drop_invalid, True)
-    return HostModel.of(call, points.space, points.typical, None, count, drop_invalid)
+            is_noisy = True
+    options = {"is_noisy": is_noisy, "vectorized": vectorized}
+    return HostModel.of(call, points.space, points.typical, None, count, drop_invalid, **options)
+
+
+def own_errors(model: AnyModel) -> contextlib.AbstractContextManager[None]:
+    return model.own_errors() if isinstance(model, HostModel) else contextlib.nullcontext()
 
 
 def _types(points: Inputs | GivenPoints, drawn_from: object) -> Point:

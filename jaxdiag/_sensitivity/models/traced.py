@@ -12,11 +12,13 @@ from jax.extend import core
 from jaxdiag import _checks as checks
 from jaxdiag._dataflow import continuity
 from jaxdiag._estimators.jacobian import value_and_jacobian
-from jaxdiag._runtime.modes import can_be_compiled
-from jaxdiag._sensitivity.models.outputs import Outputs, joined
+from jaxdiag._runtime.modes import REFUSALS
+from jaxdiag._sensitivity.models.outputs import Outputs, by_point, joined
 from jaxdiag._sensitivity.points.inputs import Point
 from jaxdiag._tracing import programs
+from jaxdiag._tracing.control_flow import Control, contains
 from jaxdiag._tracing.programs import Traced, traced
+from jaxdiag._vectors import trees
 from jaxdiag._vectors.operator import unbatched
 from jaxdiag._vectors.space import Space
 from jaxdiag._vectors.trees import Vector
@@ -34,11 +36,21 @@ class TracedModel:
 
     @classmethod
     def of(
-        cls, f: Callable[[Any], Any], space: Space, example: Point, mode: str, *, discrete: bool
+        cls,
+        f: Callable[[Any], Any],
+        space: Space,
+        example: Point,
+        mode: str,
+        *,
+        discrete: bool,
+        vectorized: bool = False,
     ) -> "TracedModel":
         def call(x: Vector, companions: dict[int, jax.Array] | None) -> Any:
             with unbatched("f", "point", alternative=_ON_HOST):
-                output = f(space.with_leaves(companions or {}).argument(x))
+                given = [leaf[None] for leaf in x] if vectorized else x
+                output = f(space.with_leaves(companions or {}).argument(given))
+            if vectorized:
+                output = jax.tree.map(lambda y: y[0], by_point(output, 1))
             return joined(output, jnp, discrete=discrete)
 
         once, again = (traced(call, example.x, example.companions) for _ in range(2))
@@ -59,20 +71,41 @@ class TracedModel:
 
     @property
     def may_jump(self) -> bool:
-        return continuity.may_jump(self.function.program)
+        """A `custom_vjp` may clip the gradient, which then misses changes as it misses a jump."""
+        program = self.function.program
+        return continuity.may_jump(program) or contains(program, Control.CUSTOM_VJP)
 
-    def has_derivative(self, example: Point) -> bool:
-        """A `mode` that the user chose must work."""
-        return self.mode != "auto" or can_be_compiled(lambda: self.value_and_jacobian(example))
+    def differentiated(self) -> Traced[tuple[jax.Array, jax.Array]] | None:
+        """The flattened outputs, and their derivatives with a row for each input.
+
+        It is None if JAX can take no derivative. A `mode` that the user chose must work.
+        """
+
+        def both(*x: jax.Array) -> tuple[jax.Array, jax.Array]:
+            y, jacobian = self.value_and_jacobian(Point(list(x)))
+            y = trees.widen(y.ravel(), *x)
+            rows = [g.reshape(y.size, -1).astype(y.dtype) for g in jacobian]
+            return y, jnp.concatenate(rows, 1).T
+
+        try:
+            return traced(both, *self.function.program.in_avals)
+        except REFUSALS:
+            if self.mode != "auto":
+                raise
+            return None
 
     @property
     def outputs(self) -> Outputs | None:
         return self.function.output[1]
 
     @property
+    def dtype(self) -> np.dtype:
+        return self.function.output[0].dtype
+
+    @property
     def eps(self) -> float:
         """The rounding unit of its values."""
-        return float(jnp.finfo(self.function.output[0].dtype).eps)
+        return float(jnp.finfo(self.dtype).eps)
 
     def value(self, point: Point) -> jax.Array:
         return self.function(point.x, point.companions)[0]

@@ -20,7 +20,7 @@ def as_columns(leaf: Any, left_out: LeftOut) -> Any:
         return _numbers(leaf) if hasattr(leaf, "to_numpy") else checks.unmasked(leaf)
     names = list(leaf.columns)
     if len(set(names)) < len(names):
-        raise ValueError(f"The columns of `samples` must have different names, got {names}.")
+        raise ValueError(f"The columns of a table must have different names, got {names}.")
     alike = len({type(name) for name in names}) == 1  # JAX must be able to sort them.
     columns = {name if alike else str(name): _numbers(leaf[name]) for name in names}
     left_out |= {
@@ -46,7 +46,7 @@ def _numbers(column: Any) -> np.ndarray | None:
 
 
 @contextlib.contextmanager
-def explained_columns() -> Iterator[LeftOut]:
+def explained_columns(argument: str) -> Iterator[LeftOut]:
     """For a block that reads a table and calls `f`, either of which may miss a column."""
     left_out: LeftOut = {}
     try:
@@ -58,11 +58,11 @@ def explained_columns() -> Iterator[LeftOut]:
         separated = [name for name in left_out if _separator(name)]
         none_left = "has no floating-point entries" in str(error)
         if causes := missed or separated or (list(left_out) if none_left else []):
-            raise ValueError(_why(causes[0], left_out[causes[0]])) from error
+            raise ValueError(_why(argument, causes[0], left_out[causes[0]])) from error
         raise
     for name, column in left_out.items():
         if 2 * len(_bad_cells(column)) < len(column) and str(column.dtype) != "category":
-            checks.warn(_why(name, column))
+            checks.warn(_why(argument, name, column))
 
 
 def _separator(name: Hashable) -> str | None:
@@ -81,8 +81,8 @@ def _bad_cells(column: Any) -> list[tuple[int, Any]]:
     return [(row, x) for row, x in enumerate(np.asarray(column, object)) if not is_number(x)]
 
 
-def _why(name: Hashable, column: Any) -> str:
-    start = f"The column {name!r} of `samples` is left out, because"
+def _why(argument: str, name: Hashable, column: Any) -> str:
+    start = f"The column {name!r} of `{argument}` is left out, because"
     if mark := _separator(name):
         return f"{start} it holds several columns as text. Read the file with `sep={mark!r}`."
     bad = _bad_cells(column)

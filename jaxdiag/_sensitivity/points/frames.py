@@ -27,7 +27,7 @@ class GivenPoints:
     @classmethod
     def of(cls, samples: PyTree, left_out: LeftOut) -> "GivenPoints":
         has_arrays = any(hasattr(x, "shape") for x in jax.tree.leaves(samples))
-        samples = _as_arrays(samples, has_arrays, left_out)
+        samples = as_arrays(samples, has_arrays, left_out)
         if any(np.shape(x)[:1] == (0,) for x in jax.tree.leaves(samples)):
             raise ValueError("`samples` has no rows. Check any filter that was applied to it.")
         whole = Space.of(samples, "samples")
@@ -93,12 +93,12 @@ def _row(column: jax.Array, k: jax.Array) -> jax.Array:
     return column.at[k[None]].get(mode="promise_in_bounds", out_sharding=whole)[0]
 
 
-def _as_arrays(samples: PyTree, has_arrays: bool, left_out: LeftOut) -> PyTree:
+def as_arrays(samples: PyTree, has_arrays: bool, left_out: LeftOut) -> PyTree:
     """With frames as dicts of their columns, and lists of numbers as arrays.
 
     Beside arrays, a list of integers is a setting, and stays as it is.
     """
-    within = functools.partial(_as_arrays, has_arrays=has_arrays, left_out=left_out)
+    within = functools.partial(as_arrays, has_arrays=has_arrays, left_out=left_out)
     if type(samples) is dict:
         return {name: within(column) for name, column in samples.items()}
     if _is_listing(samples):

@@ -12,6 +12,7 @@ import numpy as np
 from jaxdiag import _checks as checks
 from jaxdiag._dataflow import continuity
 from jaxdiag._runtime.sharding import varying_like
+from jaxdiag._sensitivity.distributions.discrete import Discrete
 from jaxdiag._sensitivity.distributions.distribution import Distribution, FromQuantile
 from jaxdiag._sensitivity.distributions.salib import NamedVector
 from jaxdiag._sensitivity.distributions.tabulated import from_scipy, is_from_scipy
@@ -42,7 +43,7 @@ class Inputs:
     keys: KeyOrder
 
     @classmethod
-    def of(cls, inputs: PyTree) -> "Inputs":
+    def of(cls, inputs: PyTree, *, may_be_discrete: bool = False) -> "Inputs":
         found, treedef = jax.tree.flatten_with_path(inputs, _is_law)
         has_laws = any(_is_law(leaf) for _, leaf in found)
         if not has_laws and isinstance(inputs, Mapping) and "bounds" in inputs:
@@ -52,6 +53,11 @@ class Inputs:
             name = f"`inputs{jax.tree_util.keystr(path)}`"
             if _is_law(leaf):
                 laws[i] = leaf if isinstance(leaf, Distribution) else from_scipy(leaf, name)
+                if isinstance(laws[i], Discrete) and not may_be_discrete:
+                    raise TypeError(
+                        f"{name} is not a continuous distribution, so `f` has no derivative in it. "
+                        "`sobol_indices` takes discrete inputs."
+                    )
             elif not (isinstance(leaf, numbers.Number | str) or hasattr(leaf, "dtype")):
                 raise TypeError(
                     f"{name} is {checks.describe(leaf)}. Use a distribution such as `Uniform`, or "

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Literal, TypeAlias, get_args
+from typing import Any, Literal, TypeAlias, TypeVar, get_args
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from jaxdiag._vectors import trees
 from jaxdiag._vectors.space import Space
 from jaxdiag._vectors.trees import Vector
 
+State = TypeVar("State")
 Scheme: TypeAlias = Literal["random", "sobol"]
 
 Words = Callable[[jax.Array], Vector]
@@ -71,6 +72,12 @@ class Sampling:
         if not self.is_sobol:
             return "random sampling"
         return f"Sobol sampling in replicates of {self.size}"
+
+    def each_replicate(
+        self, step: Callable[[State, jax.Array], tuple[State, Any]], state: State
+    ) -> tuple[State, Any]:
+        """Scans over the replicates. `step` takes the state, and a replicate's first sample."""
+        return jax.lax.scan(step, state, jnp.arange(0, self.count, self.size, dtype=jnp.int32))
 
     def words(self, space: Space) -> Words:
         if self.is_sobol:

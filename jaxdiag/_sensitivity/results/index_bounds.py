@@ -6,6 +6,10 @@ Both need f to be continuous in the input. Then Cov(x, f) = E[τ·g], so a gap b
 a jump, and Cov(x, f)²/(σ²V) is a lower bound in any case. Jumps that cancel in that test still show
 if the upper bounds sum to less than 1, though not which input has them.
 
+A jump that is too small to be flagged can still outweigh the input's smooth effect. So an interval
+allows for the largest gap that the samples permit. If the program shows that f is continuous, the
+gap is stored as exactly 0.
+
 Arrays here have the output's axes first, and then one axis for all the inputs.
 """
 
@@ -25,6 +29,9 @@ from jaxdiag._vectors.trees import PyTree, Scalar
 
 _FALSE_ALARM = 1e-4  # The chance that a continuous model is flagged, if its means are normal.
 _LEAST_JUMP = 0.005  # Of f's deviation. Inexact derivatives and tables leave smaller gaps.
+# A step with a share p of a uniform input below it has 1/√(3p(1 − p)) times the deviation that its
+# gap shows. This covers p from 0.1 to 0.9.
+_STEP_OVER_GAP = 2
 _FEW_SAMPLES = 0.2  # A mean with this relative error is as good as one of 25 equal terms.
 
 
@@ -185,6 +192,10 @@ class IndexBounds:
             low = (slope / self._scale) ** 2 / self._variance_error_factor(t)
             limits = zip(self._upper_limits(t), self._sparse, strict=True)
             high = jnp.fmin(*(jnp.where(sparse | self.jump, 1, x) for x, sparse in limits))
+            gap = (
+                jnp.abs(self.precision.by_draw.mean.jump) + t.astype(high.dtype) * self._errors.jump
+            )
+            high = (jnp.sqrt(high) + _STEP_OVER_GAP * jnp.nan_to_num(gap / self._scale)) ** 2
         high = jnp.fmin(high, 1)
         low = jnp.minimum(jnp.fmax(low, 0), high)
         undefined = (

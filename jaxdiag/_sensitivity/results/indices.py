@@ -1,6 +1,7 @@
-"""The result of `sobol_indices`."""
+"""The result of `sobol_indices` and `sobol_indices_from_samples`."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -8,14 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdiag import _checks as checks
+from jaxdiag._runtime import host
 from jaxdiag._runtime.sharding import AxisName
 from jaxdiag._sensitivity.models.outputs import Outputs, names_of, split
-from jaxdiag._sensitivity.models.runner import AnyModel
-from jaxdiag._sensitivity.points.inputs import Inputs
 from jaxdiag._sensitivity.results import index_table
-from jaxdiag._sensitivity.results.index_table import IndexSheet
+from jaxdiag._sensitivity.results.index_table import Costs, IndexSheet
 from jaxdiag._serialization import serializable
-from jaxdiag._statistics import norms
 from jaxdiag._statistics.description import Description, Traits, declare
 from jaxdiag._statistics.estimate import Estimate, hidden, static, stored
 from jaxdiag._statistics.intervals import Evidence, bounds
@@ -48,15 +47,6 @@ class Figures(NamedTuple):
     high: Any
     high_error: Any
 
-    def at_least(self, other: "Figures", resolution: float) -> "Figures":
-        """An input that changed nothing may yet matter, in a region that no sample fell in."""
-        value = jnp.maximum(self.value, other.value)
-        high = jnp.where(self.high == 0, resolution, jnp.maximum(self.high, value))
-        return self._replace(value=value, high=high)
-
-    def voided(self, rows: jax.Array) -> "Figures":
-        return jax.tree.map(lambda x: jnp.where(rows[:, None], jnp.nan, x), self)
-
 
 class Findings(NamedTuple):
     """With a row for each output, and a column for each input or group.
@@ -72,6 +62,18 @@ class Findings(NamedTuple):
     by_pairs: jax.Array  # A row for the first-order indices, and one for the total ones.
 
 
+class Details(NamedTuple):
+    """What only some results hold. The rows are those of `Findings.first`.
+
+    Attributes:
+        second: With a column for each ordered pair of inputs, or None.
+        missed: The share of the variance that the fit misses.
+    """
+
+    second: Figures | None
+    missed: Any
+
+
 @dataclasses.dataclass(frozen=True)
 class Layout:
     """How the rows and columns of indices make trees. Pickles name this class."""
@@ -85,19 +87,32 @@ class Layout:
     are_groups: bool
 
     @classmethod
-    def of(cls, laws: Inputs, members: dict[str, PyTree], model: AnyModel) -> "Layout":
+    def of(
+        cls,
+        inputs: PyTree,
+        names: tuple[str, ...] | None,
+        members: dict[str, PyTree],
+        output_shape: tuple[int, ...],
+        outputs: Outputs | None,
+    ) -> "Layout":
         """`members` are in the order of their sorted names."""
-        scalar = jax.ShapeDtypeStruct((), jnp.float32)
-        like = dict.fromkeys(members, scalar) if members else laws.result_like()
+        like = dict.fromkeys(members, jax.ShapeDtypeStruct((), jnp.float32)) if members else inputs
         leaves, structure = jax.tree.flatten(like)
-        shapes, names = tuple(x.shape for x in leaves), None if members else laws.names
-        order = tuple(leaf_order(like))
-        return cls(
-            structure, shapes, order, names, model.output_shape, model.outputs, bool(members)
-        )
+        shapes, order = tuple(x.shape for x in leaves), tuple(leaf_order(like))
+        names = None if members else names
+        return cls(structure, shapes, order, names, output_shape, outputs, bool(members))
 
-    def shaped(self, rows: jax.Array) -> PyTree:
-        leaves = trees.unflatten(rows.reshape(*self.output_shape, -1), self.shapes)
+    def like_outputs(self, rows: Any) -> PyTree:
+        return split(rows.reshape(self.output_shape + rows.shape[1:]), self.outputs)
+
+    def as_pairs(self, rows: Any) -> PyTree:
+        """For each output a square, over the inputs in the order in which the user wrote them."""
+        written = self.input_names().in_order(self.order)
+        squares = rows.reshape(len(rows), len(written), len(written))
+        return self.like_outputs(squares[:, written[:, None], written])
+
+    def shaped(self, rows: Any) -> PyTree:
+        leaves = trees.cut(rows.reshape(*self.output_shape, -1), self.shapes)
         if self.are_groups:
             return self.structure.unflatten([split(x, self.outputs) for x in leaves])
         return split(self.structure.unflatten(leaves), self.outputs)
@@ -117,21 +132,27 @@ class Indices(Estimate):
 
     @classmethod
     def of(
-        cls, figures: Figures, layout: Layout, replicates: int, cost: jax.Array, name: str
+        cls,
+        figures: Figures,
+        shaped: Callable[[Any], PyTree],
+        replicates: int,
+        cost: Any,
+        name: str,
     ) -> "Indices":
-        stderr = norms.hypot(
-            jnp.maximum(figures.low_error, figures.high_error), (figures.high - figures.low) / 2
-        )
-        value, ends = layout.shaped(figures.value), Figures(None, *map(layout.shaped, figures[1:]))
+        """The last row of the `figures`, for all the outputs together, is left out."""
+        xp, own = host.namespace(figures), jax.tree.map(lambda x: x[:-1], figures)
+        gap = host.held_fixed(own.high - own.low)
+        stderr = xp.hypot(xp.maximum(own.low_error, own.high_error), gap / 2)
+        value, ends = shaped(own.value), Figures(None, *map(shaped, own[1:]))
         roundoff = (0.0,) * len(jax.tree.leaves(value))
         return cls(
             value=value,
-            stderr=layout.shaped(stderr),
+            stderr=shaped(stderr),
             num_probes=cost,
             converged=None,
-            _count=jnp.int32(replicates),
+            _count=xp.asarray(replicates, "int32"),
             _weight=None,
-            _looks=jnp.float32(1),
+            _looks=xp.asarray(1, "float32"),
             _ends=ends,
             **stored(Description(f"{_NAME} ({name})", "approximate", roundoff)),
         )
@@ -164,9 +185,8 @@ def _outside(
 class SobolIndices:
     """First-order and total Sobol indices. It is a pytree, and prints as a ranked table.
 
-    An index's `interval` counts the sampling error, the terms that the series leaves out, and any
-    gap between the bounds on a total index. It is approximate, and lies within [0, 1]. `stderr` is
-    one figure for all three.
+    An index's `interval` counts the sampling error, and any gap between the bounds on the index. It
+    is approximate, and lies within [0, 1]. `stderr` is one figure for both.
 
     Attributes:
         first_order: An `Estimate` of the share of the variance that each input explains alone. It
@@ -176,7 +196,7 @@ class SobolIndices:
         variance: That of each output.
         noise: The share of it that comes from f's own random numbers, and is no input's.
         num_gradients: At how many points f was differentiated.
-        num_evaluations: How many times it ran besides.
+        num_evaluations: How many times it ran besides. For a table, the number of its rows.
         num_invalid: In how many of the samples an evaluation failed.
     """
 
@@ -196,9 +216,22 @@ class SobolIndices:
     _points: str = static()
     _reason: str = static()  # Why no gradient was taken, if none was.
 
-    @classmethod
+    @property
+    def second_order(self) -> Estimate | None:
+        """The share of the variance in each pair's interaction, or None unless it was asked for.
+
+        It is a symmetric n × n array with a zero diagonal, after the output's axes. Its inputs are
+        in the order of the rows of `to_dataframe`, which is the order in which they were written.
+        """
+        return getattr(self, "_second_order", None)
+
+    @property
+    def unexplained(self) -> PyTree:
+        """For a table of runs, the share of each output's variance that the fit misses."""
+        return getattr(self, "_unexplained", None)
+
+    @staticmethod
     def of(
-        cls,
         findings: Findings,
         layout: Layout,
         replicates: int,
@@ -206,22 +239,11 @@ class SobolIndices:
         points: str,
         reason: str,
     ) -> "SobolIndices":
-        gradients, evaluations, invalid = (jnp.asarray(x, jnp.int32) for x in costs)
+        """For internal use. To select an output or an input, index `first_order.value`.
 
-        def indices(figures: Figures, name: str) -> Indices:
-            own = jax.tree.map(lambda x: x[:-1], figures)
-            return Indices.of(own, layout, replicates, gradients + evaluations, name)
-
-        def like_outputs(x: jax.Array) -> PyTree:
-            return split(x.reshape(layout.output_shape), layout.outputs)
-
-        return cls(
-            indices(findings.first, "first-order"),
-            indices(findings.total, "total"),
-            like_outputs(findings.variance),
-            like_outputs(findings.noise[:-1]),
-            *(gradients, evaluations, invalid, findings, layout, replicates, points, reason),
-        )
+        :meta private:
+        """
+        return assembled(findings, layout, replicates, costs, points, reason)
 
     def aggregated(self) -> "SobolIndices":
         """The indices of all the outputs together: their mean, weighted by the outputs' variances.
@@ -230,30 +252,31 @@ class SobolIndices:
         """
         if self.num_gradients.ndim:  # A result of vmap holds one for each index.
             return jax.vmap(SobolIndices.aggregated)(self)
-        found = self._findings
-        first, total, noise = jax.tree.map(
-            lambda x: jnp.stack([x[-1]] * 2), (found.first, found.total, found.noise)
+        found, details = self._findings, getattr(self, "_details", None)
+        first, total, noise, details = jax.tree.map(
+            lambda x: jnp.stack([x[-1]] * 2), (found.first, found.total, found.noise, details)
         )
         variance, is_constant = found.variance.sum()[None], found.is_constant.all()[None]
-        together = Findings(first, total, variance, noise, is_constant, found.by_pairs)
-        layout = dataclasses.replace(self._layout, output_shape=(), outputs=None)
-        costs = self.num_gradients, self.num_evaluations, self.num_invalid
-        return SobolIndices.of(
-            together, layout, self._replicates, costs, self._points, self._reason
+        return assembled(
+            Findings(first, total, variance, noise, is_constant, found.by_pairs),
+            dataclasses.replace(self._layout, output_shape=(), outputs=None),
+            self._replicates,
+            (self.num_gradients, self.num_evaluations, self.num_invalid),
+            self._points,
+            self._reason,
+            details,
+            getattr(self, "_remarks", ()),
         )
 
     def table(self, top: int = 20) -> str:
         """The `top` inputs by their total indices; for many outputs, by the aggregated ones."""
-        costs = (int(x) for x in (self.num_gradients, self.num_evaluations, self.num_invalid))
-        return index_table.render(
-            self._sheet(), checks.count("top", top), self._points, self._reason, *costs
-        )
+        return index_table.render(self._sheet(), checks.count("top", top))
 
     def to_dataframe(self, delta: float = 0.05) -> "pandas.DataFrame":
         """A row for each input or group, and for each output if there are several.
 
         Each kind of index has its value, the ends of its `interval(delta)`, and the way in which it
-        was found. It needs pandas.
+        was found. Second-order indices follow, in rows such as "a × b". It needs pandas.
         """
         return index_table.to_dataframe(self._sheet(checks.chance_of_a_miss(delta)))
 
@@ -264,20 +287,75 @@ class SobolIndices:
 
     def _sheet(self, delta: float = 0.05) -> IndexSheet:
         check_printable(self, self.num_gradients)
-        found, layout = jax.device_get(self._findings), self._layout
-        count = jnp.int32(self._replicates)
-        first, total = (
-            np.stack(jax.tree.leaves([x.value, _outside(x, count, delta, False)]))
-            for x in (found.first, found.total)
-        )
-        inputs = layout.input_names()
+        found, details = jax.device_get((self._findings, getattr(self, "_details", None)))
+        layout, inputs = self._layout, self._layout.input_names()
+
+        def with_ends(figures: Figures | None) -> Any:
+            if figures is None:
+                return None
+            ends = _outside(figures, jnp.int32(self._replicates), delta, False)
+            return np.stack(jax.tree.leaves([figures.value, ends]))
+
         return IndexSheet(
-            names_of(layout.outputs, layout.output_shape),
-            inputs,
-            inputs.in_order(layout.order),
-            "group" if layout.are_groups else "input",
-            *(first, total, found.variance, found.noise, found.is_constant, found.by_pairs),
+            outputs=names_of(layout.outputs, layout.output_shape),
+            inputs=inputs,
+            written=inputs.in_order(layout.order),
+            kind="group" if layout.are_groups else "input",
+            first=with_ends(found.first),
+            total=with_ends(found.total),
+            second=with_ends(details and details.second),
+            variance=found.variance,
+            noise=found.noise,
+            missed=details and details.missed,
+            is_constant=found.is_constant,
+            by_pairs=found.by_pairs,
+            costs=Costs(int(self.num_gradients), int(self.num_evaluations), int(self.num_invalid)),
+            points=self._points,
+            reason=self._reason,
+            remarks=getattr(self, "_remarks", ()),
         )
+
+
+@serializable
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class DetailedIndices(SobolIndices):
+    """A result with second-order indices, or from a table. Other results keep the leaves that their
+    checkpoints have. Pickles name this module, and checkpoints these fields."""
+
+    _second_order: Estimate | None = hidden()
+    _unexplained: PyTree = hidden()
+    _details: Details = hidden()
+    _remarks: tuple[str, ...] = static()
+
+
+def assembled(
+    findings: Findings,
+    layout: Layout,
+    replicates: int,
+    costs: tuple[Any, Any, Any],
+    points: str,
+    reason: str,
+    details: Details | None = None,
+    remarks: tuple[str, ...] = (),
+) -> SobolIndices:
+    """The result, in the array module of `findings`. `costs` are its three counts."""
+    xp = host.namespace(findings)
+    gradients, evaluations, invalid = (xp.asarray(x, "int32") for x in costs)
+    cost = xp.asarray(gradients + evaluations)
+    plain = SobolIndices(
+        Indices.of(findings.first, layout.shaped, replicates, cost, "first-order"),
+        Indices.of(findings.total, layout.shaped, replicates, cost, "total"),
+        layout.like_outputs(findings.variance),
+        layout.like_outputs(findings.noise[:-1]),
+        *(gradients, evaluations, invalid, findings, layout, replicates, points, reason),
+    )
+    if details is None:
+        return plain
+    second, missed = details
+    pairs = second and Indices.of(second, layout.as_pairs, replicates, cost, "second-order")
+    unexplained = None if missed is None else layout.like_outputs(missed[:-1])
+    return DetailedIndices(*vars(plain).values(), pairs, unexplained, details, remarks)  # type: ignore[call-arg]
 
 
 def warn_of_invalid(invalid: jax.Array, count: int, dropped: bool, totals: PyTree) -> None:

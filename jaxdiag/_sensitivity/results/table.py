@@ -10,8 +10,9 @@ import numpy as np
 from jaxdiag._sensitivity.models.outputs import Outputs, names_of
 from jaxdiag._sensitivity.results.index_bounds import IndexBounds
 from jaxdiag._sensitivity.results.precision import Precision
+from jaxdiag._sensitivity.results.report import Ranking, frame, report, title
 from jaxdiag._sensitivity.results.sums import RunningSums
-from jaxdiag._statistics.table import left_out, paragraphs, table
+from jaxdiag._statistics.table import left_out
 from jaxdiag._vectors.names import Names
 from jaxdiag._vectors.order import leaf_order
 from jaxdiag._vectors.trees import PyTree
@@ -22,7 +23,6 @@ if TYPE_CHECKING:
 _MAX_OUTPUTS = 5
 _LOOSE = 0.5  # A wider range is worth refining.
 
-CONSTANT = "is constant up to rounding, so it has no Sobol indices"
 _ADVICE = {
     "jump": "jump: f jumps as this input varies, or may. Derivatives do not see that, so there is "
     "no upper bound. Use `sobol_indices`.",
@@ -151,31 +151,27 @@ class Sheet:
         return [row(i, name) for i, name in zip(order, self.inputs.at(order), strict=True)]
 
 
-def _lines(title: str, rows: list[Row], heading: str) -> list[str]:
-    cells = [(title, "DGSM", "± stderr", heading, "")]
-    for name, value, stderr, low, high, flag in rows:
+def _ranking(sheet: Sheet, thing: str, output: int, top: int) -> Ranking:
+    rows = []
+    for name, value, stderr, low, high, flag in sheet.ranked(output, top):
         ends = " to ".join("?" if np.isnan(end) else f"{end:.3g}" for end in (low, high))
-        cells.append((name, f"{value:.4g}", f"{stderr:.2g}", ends, flag))
-    return table(cells, "<>><<")
+        rows.append((name, f"{value:.4g}", f"{stderr:.2g}", ends, flag))
+    heading = "DGSM", "± stderr", "total Sobol index" + ", 95%" * sheet.has_errors, ""
+    return Ranking(thing, len(sheet.inputs), heading, rows, "<>><<")
 
 
 def render(sheet: Sheet, source: str, top: int) -> str:
     groups = sheet.of_groups() if sheet.members else None
-    heading = "total Sobol index, 95%" if sheet.has_errors else "total Sobol index"
-    shown = range(min(len(sheet.outputs), _MAX_OUTPUTS))
-    lines = []
-    for output, name in zip(shown, sheet.outputs.at(shown), strict=True):
-        variance = f"has variance {sheet.variance[output]:.4g}"
-        lines.append(f"{name} {CONSTANT if sheet.constant[output] else variance}")
-        lines += _lines("input", sheet.ranked(output, top), heading)
-        lines += left_out(len(sheet.inputs), top, "inputs")
+    parts: list[str | Ranking] = []
+    for output, name in enumerate(sheet.outputs.at(range(min(len(sheet.outputs), _MAX_OUTPUTS)))):
+        parts.append(title(name, sheet.variance[output], sheet.constant[output]))
+        parts.append(_ranking(sheet, "input", output, top))
         if groups is not None:
-            lines += _lines("group", groups.ranked(output, len(groups.inputs)), heading)
-    lines += left_out(len(sheet.outputs), _MAX_OUTPUTS, "outputs")
+            parts.append(_ranking(groups, "group", output, len(groups.inputs)))
+    parts += left_out(len(sheet.outputs), _MAX_OUTPUTS, "outputs")
     sums = sheet.bounds.sums
-    counts = f"{int(sums.num_samples):,} samples, {int(sums.num_invalid):,} invalid"
-    advice = paragraphs([_ADVICE[topic] for topic in _topics(sheet)])
-    return "\n".join([*lines, f"{counts} ({source})", *advice])
+    parts.append(f"{int(sums.num_samples):,} samples, {int(sums.num_invalid):,} invalid ({source})")
+    return report(parts, [_ADVICE[topic] for topic in _topics(sheet)])
 
 
 def _topics(sheet: Sheet) -> list[str]:
@@ -203,22 +199,6 @@ def to_dataframe(sheet: Sheet, groups: bool) -> "pandas.DataFrame":
     order = [0] if groups else leaf_order(sheet.bounds.sums.means.square)
     sheet = sheet.of_groups() if groups else sheet
     written, kind = sheet.inputs.in_order(order), "group" if groups else "input"
-    found = frame(sheet.columns._asdict(), sheet.outputs, sheet.inputs, written, kind)
+    columns = {name: x[:, written] for name, x in sheet.columns._asdict().items()}
+    found = frame(columns, sheet.outputs, sheet.inputs.at(written), kind)
     return found.drop(columns="mean_gradient") if groups else found
-
-
-def frame(
-    columns: dict[str, np.ndarray], outputs: Names, inputs: Names, order: np.ndarray, kind: str
-) -> "pandas.DataFrame":
-    """Each column has a row for each output. The inputs are listed in the given order."""
-    try:
-        import pandas
-    except ImportError as error:
-        raise ImportError(
-            "`to_dataframe` needs pandas: `pip install 'jaxdiag[pandas]'`."
-        ) from error
-    index = pandas.Index(inputs.at(order), name=kind)
-    if outputs.leaves != ["f"] or outputs.shapes != [()]:
-        names = pandas.Index(outputs.at(range(len(outputs))), name="output")
-        index = pandas.MultiIndex.from_product([names, index])
-    return pandas.DataFrame({name: x[:, order].ravel() for name, x in columns.items()}, index)

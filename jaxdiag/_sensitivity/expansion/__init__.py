@@ -1,0 +1,1 @@
+"""A sparse polynomial expansion of the model, fitted to its runs. Its indices are known exactly."""

@@ -1,0 +1,1 @@
+"""Sobol indices from a table of runs that the user brings."""

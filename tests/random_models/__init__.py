@@ -1,0 +1,1 @@
+"""Seeded random models whose Sobol indices are known, on which the intervals must cover."""
