@@ -1,4 +1,4 @@
-"""Runs the Python blocks of a page. `python -m tests.pages` rewrites their output and pictures.
+"""Runs the Python blocks of a page. `python -m tests.pages [PAGE …]` rewrites what they give.
 
 A `text` block straight after a Python block is what that prints. In a tutorial, a picture straight
 after one is the figure that it draws.
@@ -7,6 +7,8 @@ after one is the figure that it draws.
 import contextlib
 import io
 import re
+import sys
+import tempfile
 
 import jax
 import matplotlib
@@ -51,7 +53,9 @@ def run(page):
 
 def rewrite(page):
     text = page.read_text()
-    for cell, printed, figure in reversed(run(page)):
+    with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):  # Some pages save.
+        results = run(page)
+    for cell, printed, figure in reversed(results):
         if cell["picture"] and figure:
             figure.savefig(page.parent / cell["picture"], dpi=110)
         if cell["output"] is not None:
@@ -61,6 +65,6 @@ def rewrite(page):
 
 if __name__ == "__main__":
     matplotlib.use("Agg")
-    for each in PAGES:
+    for each in [ROOT / name for name in sys.argv[1:]] or PAGES:
         if any(cell["output"] is not None for cell in cells(each)):
             rewrite(each)

@@ -49,6 +49,12 @@ def test_snippets_run_and_print_what_the_page_shows(page, tmp_path, monkeypatch)
             assert numbers[0] == numbers[1]
 
 
+@pytest.mark.parametrize("page", [x for x in pages.PAGES if "tutorials" in x.parts], ids=name_of)
+def test_a_tutorial_needs_nothing_from_the_clone(page):
+    code = "".join(cell["code"] for cell in pages.cells(page))
+    assert "import" in code and not re.search(r"(from|import) (examples|benchmarks|tests)", code)
+
+
 def split(text):
     return re.sub(NUMBER, "#", text).split(), [Figure(x) for x in re.findall(NUMBER + "%?", text)]
 

@@ -20,13 +20,18 @@ from examples import (
     pruning,
     training,
 )
+from tests import pages
 from tests.helpers import KEY, assert_close
 
 pytestmark = pytest.mark.slow
 
 
-def test_demo():
-    assert demo.main().median_error < 0.02
+def test_the_demo_runs_the_blocks_that_the_readme_tests(capsys, monkeypatch):
+    cells = pages.cells(pages.ROOT / "README.md")
+    assert [code for _, code in demo.examples()] == [cell["code"] for cell in cells]
+    monkeypatch.setattr(demo, "examples", lambda: [("A", "x = 6"), ("B", "print(x * 7)")])
+    demo.main()
+    assert capsys.readouterr().out.endswith("    print(x * 7)\n42\n")
 
 
 def test_epidemic():

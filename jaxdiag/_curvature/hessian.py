@@ -102,12 +102,13 @@ def hessian_diagonal(
     `loss`, `params`, `args`, `has_aux` and `mode` are as in `hessian_matvec`, and the rest as in
     `diagonal`. All probes see the same function, so a dropout key in `args` gives one mask.
 
-    The default call, with neither `num_probes` nor `method`, counts the loss's arithmetic. It is
-    exact if that takes a few seconds on a CPU, and needs no key up to 256 parameters. Otherwise it
-    takes as many probes as are cheap, by the method that does best on some exact entries, and
-    `calibrate`s the result. A loss that is no network may get a way of `Auto` instead. With
-    `reduce`, it takes the unbiased `CurvaturePropagation()`. The result prints the choice, its cost
-    and its error.
+    The default call has neither `num_probes` nor `method`. It counts the loss's arithmetic, and is
+    exact if that would take a few seconds on a CPU. Up to 256 parameters it needs no key.
+
+    For a costlier loss, it takes as many probes as are cheap. It computes some entries exactly,
+    chooses the method that does best on those, and `calibrate`s the result. If the loss is not a
+    network, it may use the Hessian's sparsity instead, as `Auto` does. With `reduce`, it takes the
+    unbiased `CurvaturePropagation()`. The result prints the choice, its cost and its error.
 
     To spend more in the same way, pass `method=Auto()` with `num_probes`. `num_probes` alone takes
     plain probes, which are very noisy on a network.

@@ -1,1 +1,1 @@
-"""Running programs well: devices, memory, the mode of autodiff, and the cache of bare calls."""
+"""Running programs well: devices, memory, the mode of autodiff, and reuse outside `jit`."""

@@ -1,4 +1,4 @@
-"""Runs a bare call as one compiled program, and reuses the program when the call recurs.
+"""Runs a call outside `jit` as one compiled program, and reuses that when the call recurs.
 
 `jax.jit` recognises a function by identity. That recompiles for each new closure, and misses
 changes to what an old one reads. Here the user's functions are traced at every call, and are

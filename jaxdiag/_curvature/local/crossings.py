@@ -81,16 +81,17 @@ class _Dense(NamedTuple):
 
 @dataclasses.dataclass(eq=False)
 class Crossing:
-    """What becomes of the cross term of two views.
+    """Two paths from one value meet here. This holds their cross term, and where to send it.
 
     Attributes:
-        earlier: The crossings that it passes on to, each with the input of `step` that takes the
-            place of `view`. With no step, there is only a change of view.
-        dense: One or two layers at whose input it ends.
-        branch: The one whose end and stream the two views are.
-        ends: Whether it ends at `view` itself.
-        is_exact: Whether nothing is dropped on the way.
-        is_across_layers: Whether all that is dropped lies across layers.
+        view, other: How each path reads the value.
+        earlier: The crossings that the term is sent on to. Each comes with the input of `step` that
+            takes the place of `view`. If there is no step, only the view changes.
+        dense: The one or two dense layers at whose input the term ends.
+        branch: The residual branch, if the two views are its end and its stream.
+        ends: Whether the term ends at `view` itself.
+        is_exact: Whether no part of the term is dropped on the way.
+        is_across_layers: Whether every part that is dropped couples two different layers.
     """
 
     view: View

@@ -26,15 +26,16 @@ from jaxdiag._tracing.fixed_point import Edge, closure
 class LocalCurvature(Propagating):
     """A Hessian diagonal with little noise and some bias, for deep networks.
 
-    For `hessian_diagonal` only. Of H = Σ JᵦᵀMᵦJᵦ, the loss head's term is the Gauss-Newton matrix,
-    and is sampled without bias. The other blocks send back the diagonal of Mᵦ, with no probe.
-    A diagonal passes an operation only where that is shown to be right for the weights just before
-    it. Anywhere else, as at a pooling or a batch norm, it is sampled like the head.
+    It serves Hessians only. By the chain rule, H = Σ JᵦᵀMᵦJᵦ over the loss's nonlinear blocks b,
+    where Mᵦ is a block's own curvature. The last block's term is the Gauss-Newton matrix, which is
+    sampled without bias. For the other blocks, the diagonal of Mᵦ is sent back through the layers,
+    as a gradient is, and takes no probe. Where no rule shows that to be right, as at a pooling or
+    a batch norm, the block is sampled too.
 
     A network with at most two hidden layers and no attention has no bias. In a deeper one, the
     cross terms between layers are dropped. **`stderr` is the sampling error alone**, and that bias
     does not shrink with more probes, so `interval` is unbounded. `calibrate` gives one that counts
-    the bias. docs/benchmarks.md gives the error on many kinds of model.
+    the bias. The benchmarks give the error on many kinds of model.
 
     >>> def loss(w):
     ...     return jnp.sum((jnp.sin(jnp.array([[1.0], [2.0]]) @ w["a"]) @ w["b"] - 1) ** 2)

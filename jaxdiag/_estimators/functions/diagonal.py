@@ -55,17 +55,18 @@ def function_diagonal(
     `stderr` is the sampling error alone.
 
     If f has a pole or a jump in the spectrum, or the products show that `spectrum` is wrong or A
-    is not Hermitian, the value is NaN and `converged` is false. A bare call also says which.
+    is not Hermitian, the value is NaN and `converged` is false. Outside `jit`, a warning says why.
 
     Args:
         f: Acts on each entry of an array, as `jnp.exp` does. Its values may be complex.
         spectrum: `(low, high)`, which enclose A's eigenvalues. If None, Lanczos's method finds
             them, and the interval is not proven.
         num_probes: The most vectors to apply p(A) to. Each takes `degree` products with A.
-            With neither it nor `method`, it chooses as `diagonal` does.
-        degree: That of p, up to 2,048. By default it puts p's bias at a tenth of a typical
-            entry's standard error; with `reduce`, or a method other than plain probing, at
-            rounding.
+            The default call chooses a method for p(A) as `diagonal` does, and so takes `degree`
+            times as many products.
+        degree: The degree of p, up to 2,048. With plain probes, the default makes p's bias a tenth
+            of a typical entry's standard error. With `reduce`, or any other method, it makes that
+            bias as small as rounding.
         reduce: As in `diagonal`. With `jnp.log` for f, `jnp.sum` gives the log-determinant.
 
     The other arguments are those of `diagonal`.

@@ -49,15 +49,15 @@ def inverse_diagonal(
     """Estimates diag(A⁻¹) for a positive definite A, such as a posterior's variances.
 
     It probes D^½·A⁻¹·D^½, where D is A's diagonal, so the unknowns' units change neither the solves
-    nor the relative error. Finding D takes n products; above 2,048 entries, 512 products find the
-    rows' sizes in its place.
+    nor the relative error. Finding D takes n products. Above 2,048 entries it uses the norms of A's
+    rows instead, which it estimates from 512 products.
 
     Every solve is checked. If one falls short of `rtol`, or shows that A is not positive definite,
     the entries that it reaches are NaN and `converged` is false. Outside `jit`, a warning says why.
 
     Args:
         matvec: The products with A, which is symmetric or Hermitian.
-        num_probes: The most solves. The default call chooses its way as `Auto` does.
+        num_probes: The most solves. The default call chooses a method as `Auto` does.
         solve: `solve(b)` gives A⁻¹b, as from a factorization. By default, conjugate gradients.
         rtol: The largest residual to accept, relative to b, with both scaled by D^−½. By default
             the root of the rounding unit: 3e-4 in float32. The interval allows for an error of

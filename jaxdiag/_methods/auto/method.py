@@ -23,7 +23,7 @@ class Auto(Method):
 
     Twelve products give ten exact columns, and test that the map is linear. From them it chooses:
 
-    - a search, which is exact to rounding if the matrix is sparse;
+    - a search through colourings, which is exact to rounding if the matrix is sparse;
     - one unit vector for each entry, if there are few;
     - a lattice colouring, if the entries decay with their distance on a grid;
     - a low-rank fit, alone or with a lattice;
@@ -34,9 +34,10 @@ class Auto(Method):
     argument it takes at most 256, or up to 1,280 if it expects to finish an exact answer.
 
     Args:
-        max_bytes: The most memory to work in. It holds up to 64 vectors, and tries a fit only if
-            400 take under an eighth of this. With less room it takes plain probes, as it does in
-            half precision, or with fewer than 96 products.
+        max_bytes: The most memory to work in. The method holds up to 64 vectors, and takes plain
+            probes if those do not fit. It tries a low-rank fit only if 400 vectors take under an
+            eighth of `max_bytes`. It also takes plain probes in half precision, or if `num_probes`
+            is below 96.
 
     >>> def stencil(v):
     ...     return jnp.arange(1000.0) * v - jnp.roll(v, 1) - jnp.roll(v, -1)

@@ -13,7 +13,9 @@ from jaxdiag._vectors.linalg import dot
 
 _MAX_ROUNDS = 40
 _WORTHWHILE = 0.8  # A fit must cut the variance to this share, which chance alone seldom does.
-_LEAST_SHARE = 0.5  # Of the usual one. Steps are lengthened by one over the share.
+# The low-rank fit absorbs part of each entry's step, so the step is divided by the share that is
+# left. That share is taken to be at least half its mean, so no step is over twice the mean factor.
+_LEAST_SHARE = 0.5
 # These two are margins, set so that intervals cover on the benchmark matrices.
 _FEEDBACK = 2  # `overfit` sees one round, but the rounds feed on each other.
 _ROUNDING = 4
@@ -93,9 +95,14 @@ def overfit(fit: Fit, signs: Stack, y: Stack) -> list[Stack]:
     """Two errors that come from D having seen every probe; 0 if there is no D.
 
     Probe i moves D by its own ωᵢ∘(A − D − Mᵢ)ωᵢ/m, and that changes its own estimate. Those changes
-    do not average out, and the spread of the estimates cannot show them. Here D is moved by all the
-    probes' parts at once, half of them negated. The changes, with the same half negated, then
-    average to the wanted sum, plus terms as large as those by which the probes sway each other.
+    do not average out, and the spread of the estimates cannot show them. Let δᵢ be probe i's part
+    of D, and Jᵢ the derivative of its estimate in D. The wanted error is meanᵢ Jᵢδᵢ.
+
+    One refit gives it. With alternating signs sᵢ, move D by Σⱼ sⱼδⱼ. Then
+
+        meanᵢ sᵢ·(the change in estimate i)  =  meanᵢ Jᵢδᵢ  +  meanᵢ Σ_{j≠i} sᵢsⱼ·Jᵢδⱼ
+
+    The second term is noise, of the size of the probes' effects on one another.
 
     D is also moved by the step that another round would take. The plain average of the changes then
     shows how far the rounds are from having converged.
