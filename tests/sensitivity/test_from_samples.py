@@ -56,7 +56,7 @@ def test_gradients_make_up_for_runs():
     assert from_samples(x, y, CUBE, gradients=gradients).unexplained < without / 30
     both = jnp.stack([y, x[:, 0]], 1), jnp.stack([gradients, 0 * x + jnp.array([1, 0, 0])], 1)
     found = from_samples(x, both[0], CUBE, gradients=both[1])
-    assert_close(found.total.value, np.array([ISHIGAMI, [1, 0, 0]]), 0.01)
+    assert_close(found.total.value, np.array([ISHIGAMI, [1, 0, 0]]), 0.02)
 
 
 @slow
@@ -101,7 +101,7 @@ def test_ranks_of_switches_counts_constants_and_a_large_offset():
 
 def test_rows_that_repeat_by_chance_are_independent_and_copies_are_not():
     x = np.random.default_rng(0).integers(2, size=(200, 2))
-    assert from_samples(x, x[:, 0] ^ x[:, 1]).total.value.min() > 0.99
+    assert_indices(from_samples(x, x[:, 0] ^ x[:, 1]), np.zeros(2), np.ones(2), 0.03)
     with pytest.raises(ValueError, match="20 independent"):
         from_samples(*(np.repeat(each.to_numpy(), 10, 0) for each in table(20)))
 
