@@ -84,7 +84,8 @@ def test_an_input_behind_a_threshold_is_flagged_and_ranks_first(sampling, strict
     assert np.isnan(result.sobol_upper["n"])
     assert high["n"] == 1
     assert 0.7 < low["n"] < 8 / 9  # The share of a staircase that a line explains.
-    assert low["b"] < 0.00125 < high["b"] < 0.002
+    assert result.sobol_upper["b"] < 0.002
+    assert low["b"] < 0.00125 < high["b"] < 0.04  # It allows for a step in b that is not flagged.
     lines = str(result).splitlines()
     assert lines[2].startswith("n ")
     assert lines[2].endswith("jump")
