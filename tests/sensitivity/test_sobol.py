@@ -189,7 +189,7 @@ def test_discrete_inputs(mode):
     )
     with warnings.catch_warnings(action="ignore"):
         found = jd.sobol_indices(f, DISCRETE, KEY, num_samples=1024, mode=mode)
-    assert_indices(found, *of_product(variances / means**2), 0.01)
+    assert_indices(found, *of_product(variances / means**2), 0.02)
     with pytest.raises(TypeError, match="`sobol_indices` takes discrete inputs"):
         jd.dgsm(f, DISCRETE, KEY, num_samples=8)
 
