@@ -76,6 +76,7 @@ def test_the_error_of_ranks_is_that_of_the_columns_variances():
     assert_close(found.total.stderr["width"], 0.2 * 0.8 * (2 * 0.8 / 2000) ** 0.5, 0.1)
 
 
+@slow
 def test_columns_are_matched_by_name_and_text_is_left_out():
     x, y = table()
     untidy = x[["depth", "width"]].assign(
@@ -99,6 +100,7 @@ def test_ranks_of_switches_counts_constants_and_a_large_offset():
     assert_close(list(found.total.value.values()), parts.var(1) / parts.var(1).sum(), 0.003)
 
 
+@slow
 def test_rows_that_repeat_by_chance_are_independent_and_copies_are_not():
     x = np.random.default_rng(0).integers(2, size=(200, 2))
     assert_indices(from_samples(x, x[:, 0] ^ x[:, 1]), np.zeros(2), np.ones(2), 0.03)
@@ -106,6 +108,7 @@ def test_rows_that_repeat_by_chance_are_independent_and_copies_are_not():
         from_samples(*(np.repeat(each.to_numpy(), 10, 0) for each in table(20)))
 
 
+@slow
 def test_missing_values():
     x, y = table()
     x.loc[3, "width"], y[5] = np.nan, None

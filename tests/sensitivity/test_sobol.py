@@ -213,6 +213,17 @@ def test_an_error_carries_the_finished_runs(error):
     assert_close(found.total.value["sum"], [0.2, 0.8], 1e-5)
 
 
+@slow
+def test_an_error_in_total_indices_carries_the_runs_too():
+    left = list(range(500))
+    with pytest.raises(IndexError) as caught:
+        jd.total_indices(lambda x: float(x["a"]) + 0 * left.pop(), U, KEY, num_samples=1024)
+    x, y = caught.value.runs
+    assert len(y) == 500 - 2  # The first two runs only test for noise.
+    np.testing.assert_allclose(x["a"], y, atol=1e-15)
+
+
+@slow
 def test_named_scalars_of_several_families_give_what_their_laws_say():
     inputs = {f"x{i}": [jd.Uniform(0, i), jd.Normal(0, i)][i % 2] for i in range(1, 13)}
     found = jd.sobol_indices(lambda x: float(sum(x.values())), inputs, KEY, num_samples=128)
@@ -303,7 +314,7 @@ def test_groups_and_a_python_model():
 
 @slow
 def test_a_hundred_inputs_of_mixed_kinds_and_extreme_units():
-    slopes = 1 / np.arange(1, 101)
+    slopes = 0.6 / np.arange(1, 101)
     inputs = [jd.Normal(np.zeros(50), 1), jd.Uniform(np.full(50, -1e-21), 1e-21)]
 
     def f(x):

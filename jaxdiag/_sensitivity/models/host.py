@@ -7,6 +7,7 @@ import contextlib
 import copy
 import dataclasses
 import functools
+import threading
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -41,7 +42,8 @@ class HostModel:
     Attributes:
         tolerant: Whether a point at which f raises an error counts as one that gave NaN.
         of_many: The model of many points at once, if it is vectorized. `f` is always of one.
-        log: The points and outputs of `values`, so that an error does not lose them.
+        log: The points and outputs of `values`, so that an error does not lose them. It is kept
+            only while `is_watched`, since under `jit` the runs go on after our call has returned.
     """
 
     f: Callable[[Any], Any]
@@ -55,6 +57,7 @@ class HostModel:
     scale: np.ndarray
     of_many: Callable[[Any], Any] | None
     log: list[tuple[np.ndarray, np.ndarray]] = dataclasses.field(default_factory=list)
+    is_watched: threading.Event = dataclasses.field(default_factory=threading.Event)
     failures: list[BaseException] = dataclasses.field(default_factory=list)
     tolerated: list[Exception] = dataclasses.field(default_factory=list)  # The first of those.
 
@@ -117,6 +120,7 @@ class HostModel:
     @contextlib.contextmanager
     def own_errors(self) -> Iterator[None]:
         """Raises what `f` raised, with the finished runs, in place of JAX's own error."""
+        self.is_watched.set()
         try:
             yield
         except BaseException as error:
@@ -125,6 +129,8 @@ class HostModel:
             if own is error:
                 raise
             raise own from None
+        finally:
+            self.is_watched.clear()
         if self.tolerated:
             checks.warn(
                 f"`f` raised {self.tolerated[0]!r}, and points where it does count as invalid."
@@ -155,7 +161,8 @@ class HostModel:
                 found.append(self._evaluate(row, {}).ravel())
         finally:
             y = np.reshape(found, (len(found), self.example.size))
-            self.log.append((x[: len(y)], y))
+            if self.is_watched.is_set():
+                self.log.append((x[: len(y)], y))
         return y / self.scale.ravel()
 
     def _evaluate_together(self, f: Callable[[Any], Any], x: np.ndarray) -> list[np.ndarray]:
