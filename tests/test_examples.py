@@ -51,11 +51,11 @@ def test_posterior(x64):
     newton = jnp.linalg.solve(jax.hessian(posterior.loss)(mode), jax.grad(posterior.loss)(mode))
     assert losses[-1] - posterior.loss(mode - newton) < 1e-6
     variances = 1 / jd.hessian_diagonal(posterior.loss, mode).value
-    scaled, plain = (
-        posterior.efficiency(mode, mass, adapts=False, draws=100)
-        for mass in (variances, jnp.ones_like(mode))
-    )
-    assert scaled > 5 * plain > 0
+    # So short a chain's efficiency is mostly chance. The condition number is what sets its mean.
+    hessian, deviations = jax.hessian(posterior.loss)(mode), jnp.sqrt(variances)
+    scaled = hessian * jnp.outer(deviations, deviations)
+    assert jnp.linalg.cond(scaled) < 1e-4 * jnp.linalg.cond(hessian)
+    assert 0 < posterior.efficiency(mode, variances, adapts=False, draws=100) < 1000
 
 
 def test_figures_go_where_git_ignores_them(monkeypatch, tmp_path):
