@@ -108,7 +108,10 @@ def _block(sheet: IndexSheet, output: int, heading: str, top: int) -> list[str |
         value, low, high = figures[:, output, i]
         return f"{value:.4f}", f"{low:.4f} to {high:.4f}"
 
-    order, is_marked = sheet.ranked(output, top), sheet.by_pairs.any(0) & (not sheet.reason)
+    order, is_marked = (
+        sheet.ranked(output, top),
+        np.asarray(sheet.by_pairs.any(0)) & (not sheet.reason),
+    )
     rows = [
         (name + "*" * bool(is_marked[i]), *cells(sheet.first, i), *cells(sheet.total, i))
         for i, name in zip(order, sheet.inputs.at(order), strict=True)
