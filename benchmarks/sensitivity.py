@@ -113,7 +113,6 @@ def coverage(count: int = 1024, runs: int = 400) -> None:
             "`sobol_interval`",
             "Its mean width",
             "Runs with a jump flagged",
-            "`total_indices`",
         ),
     )
     for name, model in MODELS.items():
@@ -125,18 +124,14 @@ def coverage(count: int = 1024, runs: int = 400) -> None:
             def run(key: jax.Array, model: Any = model, sampling: str = sampling) -> Any:
                 options = {"num_samples": count, "sampling": sampling}
                 result = jd.dgsm(model.f, model.inputs, key, **options)
-                total = jd.total_indices(model.f, model.inputs, key, **options)
-                fields = *result.sobol_interval(), result.flags["jump"], *total.interval()
+                fields = *result.sobol_interval(), result.flags["jump"]
                 return [jnp.stack(field) for field in fields]
 
-            low, high, jump, least, most = jax.device_get(
-                jax.lax.map(run, jax.random.split(KEY, runs))
-            )
+            low, high, jump = jax.device_get(jax.lax.map(run, jax.random.split(KEY, runs)))
             cells.append([
                 f"{((low <= exact) & (exact <= high)).mean(0)[counted].min():.0%}",
                 f"{(high - low)[:, counted].mean():.2f}",
                 f"{jump.any(1).sum()}",
-                f"{((least <= exact) & (exact <= most)).mean(0)[counted].min():.0%}",
             ])  # fmt: skip
         row(name, *(" / ".join(pair) for pair in zip(*cells, strict=True)))
 
