@@ -16,7 +16,9 @@ import numpy as np
 
 from jaxdiag._runtime import host
 from jaxdiag._runtime.branches import when
+from jaxdiag._runtime.buffers import zeros_of_result
 from jaxdiag._runtime.compiled import prepared
+from jaxdiag._runtime.sharding import varying_like
 from jaxdiag._sampling.schedule import Schedule
 from jaxdiag._sampling.stream import Stream
 from jaxdiag._sensitivity.expansion.basis import Basis, degree_for
@@ -27,7 +29,7 @@ from jaxdiag._sensitivity.models.runner import AnyModel
 from jaxdiag._sensitivity.points.inputs import Point
 from jaxdiag._sensitivity.points.joined import JoinedInputs
 from jaxdiag._sensitivity.points.sampling import Sampling
-from jaxdiag._tracing.programs import Traced
+from jaxdiag._tracing.programs import Traced, traced
 from jaxdiag._vectors import trees
 from jaxdiag._vectors.space import Space
 
@@ -219,11 +221,22 @@ def _columns(
         return _at_rows(measure, rows, model.max_batch, design, schedule, number, column)
 
     def if_wanted(column: jax.Array) -> jax.Array:
-        # Under `vmap`, a branch that reverse mode can pass through would run all the columns.
-        flag, is_few = wanted is None or wanted[column], design.sets.size <= MANY_INPUTS
-        return when(flag, functools.partial(run, column), differentiable=is_few)
+        flag = wanted is None or wanted[column]
+        return when(flag, functools.partial(run, column), differentiable=True)
 
-    return jax.lax.map(if_wanted, jnp.arange(design.num_columns, dtype=jnp.int32)).swapaxes(0, 1)
+    columns = jnp.arange(design.num_columns, dtype=jnp.int32)
+    if wanted is None or design.sets.size <= MANY_INPUTS:
+        return jax.lax.map(if_wanted, columns).swapaxes(0, 1)
+    # Under `vmap`, those branches would run every column. This loop does not, but reverse mode
+    # cannot pass through it.
+    order, once = columns[jnp.argsort(~wanted)], traced(run, columns[0])
+    none = zeros_of_result(once)
+
+    def fill(k: jax.Array, found: jax.Array) -> jax.Array:
+        return found.at[order[k]].set(once(order[k]))
+
+    start = varying_like(jnp.broadcast_to(none, (len(columns), *none.shape)), wanted)
+    return jax.lax.fori_loop(jnp.int32(0), wanted.sum(dtype=jnp.int32), fill, start).swapaxes(0, 1)
 
 
 def _at_rows(

@@ -22,6 +22,7 @@ import numpy as np
 from jaxdiag._runtime import host
 from jaxdiag._sensitivity.expansion import tails
 from jaxdiag._sensitivity.expansion.basis import Basis
+from jaxdiag._sensitivity.expansion.fit import MANY_INPUTS
 from jaxdiag._sensitivity.expansion.terms import ByIndex, Expansion, Sets
 from jaxdiag._sensitivity.indices.corrections import AtPairs, AtPoints, Tally
 from jaxdiag._sensitivity.indices.units import Units
@@ -113,7 +114,12 @@ class Corrected:
 
     @functools.cached_property
     def variance(self) -> Any:
-        return self._exact[1] + self.points.variance.mean + self._off_centre
+        """With many inputs, the slopes give most of 2·E[h·r], and with far less noise."""
+        found = self._exact[1] + self.points.variance.mean + self._off_centre
+        if self.points.energy is None or self.sets.size <= MANY_INPUTS:
+            return found
+        by_values = self.points.first
+        return found + (self._by_slopes("first_by_slopes", by_values).mean - by_values.mean).sum(1)
 
     @functools.cached_property
     def _involving(self) -> Any:
