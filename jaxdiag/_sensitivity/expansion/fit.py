@@ -14,9 +14,8 @@ _MAX_RUNS = 4096
 _MAX_POLYNOMIALS = 2**23  # Their values, at all the runs of a fit.
 _NEARLY_EXACT = 1e-6  # A fit that misses a smaller share of the variance is trusted in the tails.
 _HIGH_SHARE = 0.003  # Otherwise, the share of an input's variance that may lie above degree 2.
-_POOR = (
-    0.03  # A share of the variance. A better fit gains too little from more runs for their time.
-)
+# A fit that misses a smaller share of the variance gains too little from more runs for their time.
+_POOR = 0.03
 _MAX_FAILURES = 0.05  # A fit would extrapolate into a larger hole in the model's domain.
 
 

@@ -32,6 +32,7 @@ from jaxdiag._sensitivity.tables import diagnosis
 from jaxdiag._sensitivity.tables.marginals import Marginals, rank_errors
 from jaxdiag._sensitivity.tables.reading import Table, check_same_rows, read_gradients
 from jaxdiag._vectors import trees
+from jaxdiag._vectors.names import Names
 from jaxdiag._vectors.order import with_keys_like
 from jaxdiag._vectors.space import Space
 from jaxdiag._vectors.trees import PyTree
@@ -91,12 +92,10 @@ def sobol_indices_from_samples(
         like, names, space, groups = laws.result_like(), laws.names, laws.space, laws.groups(groups)
         points = of_x.matched(like, names, "x")
     members = members_of(groups, space, names)
-    sets, layout = (
-        sets_of(members, space.size, second_order),
-        Layout.of(like, names, members, *of_y.as_outputs()),
-    )
+    sets = sets_of(members, space.size, second_order)
+    layout = Layout.of(like, names, members, *of_y.as_outputs())
     count_indices(sets, of_y.rows.shape[1], second_order)
-    labels = Layout.of(like, names, {}, (), None).input_names().at(range(space.size))
+    labels = Names.of(like, "x", given=names).at(range(space.size))
 
     is_valid = np.isfinite(points).all(1), np.isfinite(of_y.rows)
     failed = ~is_valid[1].any(0) if drop_invalid else ~is_valid[1].all(0) | ~is_valid[0].all()
