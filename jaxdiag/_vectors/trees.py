@@ -90,6 +90,11 @@ def converted(x: jax.Array, dtype: DTypeLike) -> jax.Array:
     return (x if jnp.issubdtype(dtype, jnp.complexfloating) else x.real).astype(dtype)
 
 
+def with_floats_as(tree: PyTree, dtype: DTypeLike) -> PyTree:
+    """Converts the real floating-point leaves, and keeps the others."""
+    return jax.tree.map(lambda x: x.astype(dtype) if x.dtype.kind == "f" else x, tree)
+
+
 def times(x: jax.Array, y: jax.Array) -> jax.Array:
     """x∘y in float32 or wider, without relying on implicit promotion."""
     return widen(x, y) * widen(y, x)

@@ -46,7 +46,8 @@ def test_an_argument_means_the_same_everywhere(name):
     for shared in DEFAULTS.keys() & parameters.keys():
         assert parameters[shared].kind is inspect.Parameter.KEYWORD_ONLY
         assert parameters[shared].default == DEFAULTS[shared]
-    if {"num_probes", "num_samples", "num_entries", "max_probes"} & parameters.keys():
+    counts = {"num_probes", "num_samples", "num_entries", "max_probes"}
+    if counts & parameters.keys() and name != "sample_inputs":  # That one runs no function.
         assert {"batch_size", "axis_name", "progress"} <= parameters.keys()
         assert {"args", "argnums"} & parameters.keys()  # A transform's function takes its own.
     if name.endswith("diagonal"):

@@ -1,3 +1,4 @@
+import functools
 import pickle
 import warnings
 
@@ -298,15 +299,28 @@ def test_what_gradients_cannot_see(name):
     assert ("*: the gradients left" in str(found)) == is_marked
 
 
+def test_pairs_of_groups_that_overlap_are_refused():
+    def pairs(key, second):
+        groups = {"p": ["x[0]", "x[1]"], "q": second}
+        return jd.sobol_indices(
+            ishigami, CUBE, key, num_samples=8, groups=groups, second_order=True
+        )
+
+    for second in (["x[1]"], lambda x: x[1:]):
+        call = functools.partial(pairs, second=second)
+        for run in (call, jax.jit(call)):
+            with pytest.raises(ValueError, match="'p' and 'q' share an input"):
+                run(KEY)
+    with pytest.raises(ValueError, match="depend on a traced value"):
+        jax.jit(lambda i: pairs(KEY, lambda x: x[i]))(1)
+
+
 @slow
 def test_groups_and_a_python_model():
     grouped = jd.sobol_indices(
         ishigami, CUBE, KEY, num_samples=8192, groups={"z": ["x[1]"], "pair": ["x[0]", "x[2]"]}
     )
     assert_indices(grouped, ISHIGAMI[:2], ISHIGAMI[:2], 1e-5)
-    with pytest.raises(ValueError, match="'p' and 'q' share an input"):
-        groups = {"p": ["x[0]", "x[1]"], "q": ["x[1]"]}
-        jd.sobol_indices(ishigami, CUBE, KEY, num_samples=8, groups=groups, second_order=True)
     on_host = jd.sobol_indices(lambda x: ishigami(np.asarray(x), np), CUBE, KEY, num_samples=4096)
     assert_indices(on_host, FIRST, ISHIGAMI, 1e-5)
     assert on_host.num_gradients == 0 and "no derivative" in str(on_host)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxdiag._runtime import host
 from jaxdiag._sensitivity.expansion import greedy
 from jaxdiag._sensitivity.expansion.basis import Basis
 from jaxdiag._sensitivity.expansion.terms import Expansion, Factors, Term
@@ -74,7 +75,12 @@ def fitted(
 
 
 def trimmed(stacked: Expansion) -> Expansion:
-    """Some expansions, without the room for joint terms that none of them uses."""
+    """Some expansions, without the room for joint terms that none of them uses.
+
+    Traced ones keep that room, since their shapes are fixed.
+    """
+    if host.namespace(stacked) is not np:
+        return stacked
     count = stacked.factors.degrees.any((0, 2)).sum()
     factors = Factors(*(x[:, :count] for x in stacked.factors))
     return stacked._replace(joint=stacked.joint[:, :count], factors=factors)

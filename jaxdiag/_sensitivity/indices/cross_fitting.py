@@ -77,9 +77,7 @@ class CrossFit:
 
         like = jax.tree.map(twice, Expansion.zero(size, len(units.unit), num_joint))
         given = block.drawn.basis, design.sets, _Runs.of(block, units, replicates), units.rounding
-        halves = host.in_numpy(_fit_halves, (num_joint, may_jump), *given, like=like)
-        if host.namespace(halves) is np:
-            halves = fit.trimmed(halves)
+        halves = fit.trimmed(host.in_numpy(_fit_halves, (num_joint, may_jump), *given, like=like))
         return cls(design, units, jax.tree.map(lambda x: x[1 - np.arange(replicates) % 2], halves))
 
     def at_points(self, block: Block) -> AtPoints:
@@ -90,9 +88,10 @@ class CrossFit:
 
     def _tallied(self, tally: Callable[..., Any], block: Block) -> Any:
         design = self.design
-        rows = self.expansions, _Runs.of(block, self.units, design.points.replicates)
+        runs = _Runs.of(block, self.units, design.points.replicates)
         settings = tally, design.second_order, design.is_noisy
-        return host.in_numpy(_each_replicate, settings, block.drawn.basis, design.sets, rows)
+        given = block.drawn.basis, design.sets, self.expansions, runs
+        return host.in_numpy(_each_replicate, settings, *given)
 
 
 def _each_replicate(
@@ -101,8 +100,10 @@ def _each_replicate(
     is_noisy: bool,
     basis: Basis,
     sets: Sets,
-    rows: Any,
+    expansions: Expansion,
+    runs: _Runs,
 ) -> Any:
+    rows = fit.trimmed(expansions), runs  # Under `jit`, only the callback sees the terms.
     return host.map_rows(lambda own: tally(*own, basis, sets, second_order, is_noisy), rows)
 
 

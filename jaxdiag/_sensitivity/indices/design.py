@@ -184,12 +184,10 @@ class Runner:
     ) -> Any:
         if not self.is_bare:
             return function(*fixed, *jax.tree.map(jnp.asarray, args))
-        dtype = self.design.inputs.dtype
-        given = jax.tree.map(lambda x: x.astype(dtype) if x.dtype.kind == "f" else x, args)
+        given = trees.with_floats_as(args, self.design.inputs.dtype)
         if function not in self._programs:
             self._programs[function] = prepared(function, fixed, *given, is_brief=is_brief)
-        found = jax.device_get(self._programs[function](*given))
-        return jax.tree.map(lambda x: x.astype(float) if x.dtype.kind == "f" else x, found)
+        return trees.with_floats_as(jax.device_get(self._programs[function](*given)), float)
 
 
 def _gradients(

@@ -10,6 +10,7 @@ from jaxdiag._runtime import host
 from jaxdiag._sensitivity.indices.shares import Corrected, Part, shares_of, with_weighted_sum
 from jaxdiag._sensitivity.indices.units import Units
 from jaxdiag._sensitivity.results.indices import Figures, Findings
+from jaxdiag._vectors import trees
 
 _HEAVY_SHARE = 0.04  # Of the variance, in one sample. The next sample like it moves the indices.
 _HEAVY_SIZE = 40  # Times the variance. A normal output reaches it once in 10⁹ samples.
@@ -45,8 +46,7 @@ class Summary(NamedTuple):
         with np.errstate(over="ignore", under="ignore"):
             factor = scale.astype(self.peak.dtype)
             findings = self.findings._replace(variance=self.findings.variance * factor * factor)
-            scaled = self._replace(findings=findings)
-            return jax.tree.map(lambda x: x.astype(dtype) if x.dtype.kind == "f" else x, scaled)
+            return trees.with_floats_as(self._replace(findings=findings), dtype)
 
 
 def output_weights(variance: Any, units: Units, scale: Any) -> Any:

@@ -20,6 +20,11 @@ def sets_of(members: dict[str, PyTree], num_inputs: int, second_order: bool) -> 
         [xp.concatenate([x.ravel() for x in jax.tree.leaves(m)]) for m in members.values()]
     )
     if checks.is_traced(rows):
+        if second_order:
+            raise ValueError(
+                "`second_order=True` needs groups that do not overlap, and these depend on a "
+                "traced value. Pick their inputs by fixed positions or by names."
+            )
         return Sets(rows, len(rows))
     rows = np.asarray(rows)
     if second_order and (counts := rows.sum(0)).max() > 1:

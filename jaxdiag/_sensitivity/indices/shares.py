@@ -29,10 +29,19 @@ from jaxdiag._sensitivity.indices.units import Units
 from jaxdiag._sensitivity.results.indices import Figures
 
 _ROUNDING = 16  # Rounding units, in an index of 1.
-LARGEST_SHARE = 1 / 8  # Above this, a sum has too few samples to show the law of its tail.
-_MISSED_PER_TERM = (
-    8  # In units of Var r/N: a term's own noise, and its neighbours that went unseen.
-)
+_LARGEST_SHARE = 1 / 8  # Above this, a sum has too few samples to show the law of its tail.
+_MISSED_PER_TERM = 8  # In units of Var r/N: a term's own noise, and its unseen neighbours.
+
+
+def tail_factor(share: Any, count: Any) -> Any:
+    """How many times the largest of `count` samples the tail beyond it may hold; at least 1.
+
+    If a tail falls as x^−α, the largest of N samples holds a share s ≈ N^(1/α − 1) of the sum. The
+    tail beyond it then holds α/(α − 1) = log N/log(1/s) times as much.
+    """
+    xp = host.namespace(share, count)
+    share = xp.clip(xp.nan_to_num(share), 1 / count, _LARGEST_SHARE)
+    return xp.maximum(xp.log(count) / -xp.log(share), 1)
 
 
 class Part(NamedTuple):
@@ -130,15 +139,12 @@ class Corrected:
     def _influence(self, tally: Tally) -> Any:
         """What the largest sample adds to a mean, or what the tail beyond it may.
 
-        If a tail falls as x^−α, the largest of N samples holds a share s ≈ N^(1/α − 1) of the sum.
-        The tail beyond it then holds α/(α − 1) = log N/log(1/s) times as much. For a set's tally,
-        the sum is the variance that involves the set.
+        For a set's tally, that sample's share is of the variance that involves the set.
         """
-        xp, number = self.xp, tally.number.sum(0)
+        number = tally.number.sum(0)
         one = tally.peak.max(0) / number
         whole = self._involving if one.ndim == 2 else self.variance.mean(0)
-        share = xp.clip(xp.nan_to_num(one / whole), 1 / number, LARGEST_SHARE)
-        return host.held_fixed(one * xp.maximum(xp.log(number) / -xp.log(share), 1))
+        return host.held_fixed(one * tail_factor(one / whole, number))
 
     def _floor(self, terms: Any, *tallies: Tally) -> Any:
         of_fit = self.xp.sqrt(2 * terms) * self.xp.abs(self.missed.mean(0)) / self.count

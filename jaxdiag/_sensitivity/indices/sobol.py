@@ -118,8 +118,10 @@ def sobol_indices(
     laws = Inputs.of(inputs, may_be_discrete=True)
     options: dict[str, Any] = {"mode": mode, "drop_invalid": drop_invalid, "vectorized": vectorized}
     model = any_model(f, args, laws, [points.key, schedule.device()], count=points.count, **options)
-    members = members_of(laws.groups(groups), laws.space, laws.names)
-    sets, inputs_as_one = sets_of(members, laws.space.size, second_order), JoinedInputs.of(laws)
+    with jax.ensure_compile_time_eval():  # So groups that overlap are seen under `jit` too.
+        members = members_of(laws.groups(groups), laws.space, laws.names)
+        sets = sets_of(members, laws.space.size, second_order)
+    inputs_as_one = JoinedInputs.of(laws)
     num_indices = count_indices(sets, math.prod(model.output_shape), second_order)
     points, block = Design.in_blocks(points, laws.space.size, num_indices)
     in_jax = model if isinstance(model, TracedModel) else None

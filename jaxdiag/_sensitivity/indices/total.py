@@ -1,6 +1,5 @@
 """Total Sobol indices by Jansen's estimator, which needs no derivative."""
 
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,7 +14,7 @@ from jaxdiag._sampling.schedule import Schedule
 from jaxdiag._sensitivity.indices import jansen
 from jaxdiag._sensitivity.indices.findings import warn_of_heavy_tail
 from jaxdiag._sensitivity.indices.jansen import Jansen, Terms
-from jaxdiag._sensitivity.indices.shares import LARGEST_SHARE
+from jaxdiag._sensitivity.indices.shares import tail_factor
 from jaxdiag._sensitivity.models.runner import AnyModel, Mode, any_model, check_mode, run
 from jaxdiag._sensitivity.points.groups import Groups, members_of
 from jaxdiag._sensitivity.points.inputs import Inputs
@@ -141,8 +140,8 @@ def _widened(
     """The error, with two effects that the spread of the samples does not show.
 
     Replicates of Sobol points can agree by chance, and still all be off by one point. A point that
-    counts has the size E[x²]/E[x], so that size over N is the least error. If that is a share s of
-    the index, a power-law tail beyond the samples holds log N/log(1/s) − 1 times as much again.
+    counts has the size E[x²]/E[x], so that size over N is the least error. A heavy tail beyond the
+    samples adds to it: see `tail_factor`.
 
     Where a few samples carry the variance, most runs lack the rarest, and see too little error. For
     samples x with ρ = Σx³/(Σx²)^(3/2), Edgeworth's expansion of Student's statistic widens a 95%
@@ -152,8 +151,7 @@ def _widened(
     least = jnp.maximum(share * whole, jnp.sqrt(squares.total / count))
     one_point = jnp.nan_to_num(squares.total / least) / whole / count
     skew = jnp.clip(jnp.nan_to_num(squares.cubed / squares.whole**1.5) / count**0.5, 0, 1)
-    of_index = jnp.clip(jnp.nan_to_num(one_point / share), 1 / count, LARGEST_SHARE)
-    tail = one_point * jnp.maximum(math.log(count) / -jnp.log(of_index) - 1, 0)
+    tail = one_point * (tail_factor(one_point / share, float(count)) - 1)
     return (jnp.maximum(stderr, one_point) + tail) * (1 + _EDGEWORTH * skew[:, None] ** 2)
 
 

@@ -358,14 +358,19 @@ def assembled(
     return DetailedIndices(*vars(plain).values(), pairs, unexplained, details, remarks)  # type: ignore[call-arg]
 
 
+def warn_of_dropped(said: str, invalid: int, count: int) -> None:
+    """`said` tells the user what was wrong. A few dropped runs pass without a warning."""
+    if invalid > count / 20:
+        checks.warn(f"{said}. Those are left out, which can bias the indices.")
+
+
 def warn_of_invalid(invalid: jax.Array, count: int, dropped: bool, totals: PyTree) -> None:
     """`totals` are the total indices of the other samples, or NaN if those were not kept apart."""
     if not int(invalid):
         return
     said = f"`f` failed, or was not finite, in {int(invalid):,} of the {count:,} samples"
     if dropped:
-        if invalid > count / 20:
-            checks.warn(f"{said}. Those evaluations are left out, which can bias the indices.")
+        warn_of_dropped(said, int(invalid), count)
         return
     values = np.concatenate([np.ravel(x) for x in jax.tree.leaves(totals)])
     names = Names.of(totals, "x").at(range(min(len(values), 20)))

@@ -27,7 +27,14 @@ from jaxdiag._sensitivity.points.groups import Groups, members_of
 from jaxdiag._sensitivity.points.inputs import Inputs
 from jaxdiag._sensitivity.points.joined import JoinedInputs
 from jaxdiag._sensitivity.results.index_table import FROM_TABLE
-from jaxdiag._sensitivity.results.indices import Details, Figures, Layout, SobolIndices, assembled
+from jaxdiag._sensitivity.results.indices import (
+    Details,
+    Figures,
+    Layout,
+    SobolIndices,
+    assembled,
+    warn_of_dropped,
+)
 from jaxdiag._sensitivity.tables import diagnosis
 from jaxdiag._sensitivity.tables.marginals import Marginals, rank_errors
 from jaxdiag._sensitivity.tables.reading import Table, check_same_rows, read_gradients
@@ -220,9 +227,9 @@ def _check_enough(independent: int, valid: int, given: int) -> None:
 
 def _warn_of_invalid(invalid: int, count: int, dropped: bool) -> None:
     said = f"{invalid:,} of the {count:,} rows have a value that is missing or not finite"
-    if invalid and not dropped:
+    if dropped:
+        warn_of_dropped(said, invalid, count)
+    elif invalid:
         checks.warn(
             f"{said}, which makes indices NaN. Pass `drop_invalid=True` to leave those out."
         )
-    elif invalid > count / 20:
-        checks.warn(f"{said}. They are left out, which can bias the indices.")

@@ -11,6 +11,7 @@ from jaxdiag._sensitivity.expansion.basis import Basis
 from jaxdiag._sensitivity.expansion.terms import ByIndex, Factors, Sets, Term
 from jaxdiag._sensitivity.indices.shares import with_weighted_sum
 from jaxdiag._sensitivity.points.joined import JoinedInputs
+from jaxdiag._vectors import trees
 
 _MAX_NUMBERS = 2**22
 
@@ -45,7 +46,7 @@ class Marginals(NamedTuple):
         shares = np.random.default_rng(0).uniform(0.01, 0.99, x.shape)
         given = x.astype(inputs.dtype), shares.astype(inputs.dtype)
         found = jax.device_get(compiled(_of_laws, inputs, *given, has_slopes))
-        return jax.tree.map(lambda a: a.astype(float) if a.dtype.kind == "f" else a, found)
+        return trees.with_floats_as(found, float)
 
 
 def _of_laws(inputs: JoinedInputs, x: jax.Array, shares: jax.Array, has_slopes: bool) -> Marginals:
