@@ -16,6 +16,7 @@ from jaxdiag.optim._history import History, inner
 # Seeds 0 to 19 of the tests' random fits, and the benchmark's fits, set these two.
 _GROWTH = 30  # How many times a recent step's sᵀy one entry may promise to gain.
 _MARGIN = math.log(2)  # D is used only if it at least halves the mismatch of plain scaling.
+_LEAST_SPREAD = 8  # For a first step by D. Seeds 0 to 79 of the random fits set it.
 _MAX_FALL = 1e4  # From one estimate to the next. A line search can undo that much.
 
 
@@ -47,7 +48,7 @@ def plain_length(gradient: Vector) -> jax.Array:
 
 
 def for_this_step(diagonal: Vector, gradient: Vector, history: History) -> Vector:
-    """D, or ones if the pairs show that D does not help.
+    """D, or one scale for all if D does not help. The pairs show that, or before them D's spread.
 
     A flat slope, as in a saturated sigmoid, would ask for an endless step. So no entry is let
     promise a gain gᵢ²/Dᵢ far above sᵀy, which is about twice what a recent step has gained.
@@ -57,8 +58,23 @@ def for_this_step(diagonal: Vector, gradient: Vector, history: History) -> Vecto
     pairs = zip(diagonal, floors, strict=True)
     scales = [jnp.where(_is_usable(floor), jnp.maximum(d, floor), d) for d, floor in pairs]
     ones = [jnp.ones_like(d) for d in scales]
-    is_plain = _mismatch(history, ones) < _mismatch(history, scales) + _MARGIN
-    return [jnp.where(is_plain, 1, d) for d in scales]
+    by_pairs = _mismatch(history, ones) < _mismatch(history, scales) + _MARGIN
+    has_pair, (mean, spread) = history.weights.max() > 0, _mean_and_spread(diagonal)
+    is_plain = jnp.where(has_pair, by_pairs, spread < _LEAST_SPREAD)
+    common = jnp.where(has_pair, 1, mean)
+    return [jnp.where(is_plain, common.astype(d.dtype), d) for d in scales]
+
+
+def _mean_and_spread(diagonal: Vector) -> tuple[jax.Array, jax.Array]:
+    """D's mean, and the ratio of that to its geometric mean.
+
+    Scaling by D divides Kaporin's condition number by that ratio. If it is small, a first step by D
+    gains little. Where the loss is not convex, such a step also tends to lead to a worse minimum.
+    """
+    logs, size = [jnp.log(d) for d in diagonal], float(sum(d.size for d in diagonal))
+    centre = trees.total(logs) / size
+    spread = trees.total([jnp.exp(x - centre.astype(x.dtype)) for x in logs]) / size
+    return spread * jnp.exp(centre), spread
 
 
 def _mismatch(history: History, scales: Vector) -> jax.Array:

@@ -1,4 +1,4 @@
-"""Seeds 0 to 19 set the optimizer's constants, so these take others."""
+"""Seeds 0 to 79 set the optimizer's constants, so these take others."""
 
 import jax
 import numpy as np
