@@ -1,6 +1,8 @@
 import tests.quick_compiles  # noqa: F401
 
 # isort: split
+import itertools
+
 import jax
 import matplotlib
 import numpy as np
@@ -18,6 +20,14 @@ def _restart_data(seed):
 
 def pytest_collectstart():
     _restart_data(0)
+
+
+@pytest.hookimpl(tryfirst=True)  # Before `-m` selects the tests.
+def pytest_collection_modifyitems(items):
+    for _, cases in itertools.groupby(items, lambda item: item.nodeid.partition("[")[0]):
+        for place, case in enumerate(cases):
+            if place % 3 and {"thinned", "slow"} <= {mark.name for mark in case.iter_markers()}:
+                case.add_marker("long")
 
 
 @pytest.fixture(autouse=True)

@@ -14,6 +14,8 @@ M = np.array([[2.0, 1.0, 0.0], [1.0, 3.0, 1.0], [0.0, 1.0, 4.0]], np.float32)
 
 
 slow = pytest.mark.slow
+long = pytest.mark.long
+thinned = pytest.mark.thinned
 
 
 def sweep(names, values, quick=None):

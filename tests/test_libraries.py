@@ -14,7 +14,7 @@ import pytest
 from flax import nnx, serialization
 
 import jaxdiag as jd
-from tests.helpers import KEY, M, assert_close, dense_hessian, flat, matvec_of, slow, sweep
+from tests.helpers import KEY, M, assert_close, dense_hessian, flat, matvec_of, slow, sweep, thinned
 
 ATTENTION = eqx.nn.MultiheadAttention(1, 2, key=KEY)
 XS = jax.random.normal(KEY, (4, 3, 2))
@@ -70,6 +70,7 @@ CALLS = {
 }
 
 
+@thinned
 @sweep("name", CALLS, quick=["hessian", "gauss_newton"])
 def test_a_stock_attention_layer_gives_what_its_arrays_alone_do(name):
     found = CALLS[name](ATTENTION, lambda function: function)
@@ -89,6 +90,7 @@ def test_a_float_stays_a_parameter_beside_one_that_is_a_setting():
         jd.hessian_diagonal(lambda layer: attend(layer, XS[0]), ATTENTION, KEY, **EXACT)
 
 
+@thinned
 @sweep("style", ["whole", "state of the whole", "filtered"])
 @slow
 def test_adahessian_steps_an_equinox_model_with_filtered_gradients(style):

@@ -5,7 +5,7 @@ import pytest
 
 import jaxdiag as jd
 from examples import circuit, paper
-from tests.helpers import slow
+from tests.helpers import slow, thinned
 
 
 def mean_errors(methods):
@@ -26,6 +26,7 @@ def test_error_grows_with_sparsity():
     assert np.all(np.diff(mean_errors(paper.SPARSITIES), axis=0) > 0)
 
 
+@thinned
 @pytest.mark.parametrize("number", [1, 2, 3])
 @slow
 def test_the_bounds_lie_just_above_the_quantile_of_the_error(number):

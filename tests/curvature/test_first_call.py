@@ -25,6 +25,7 @@ from tests.helpers import (
     flat,
     slow,
     sweep,
+    thinned,
 )
 
 
@@ -141,6 +142,7 @@ def test_the_key_is_optional_wherever_nothing_is_drawn():
         jd.gauss_newton_diagonal(jnp.dot, "squared_error", w, batch)
 
 
+@thinned
 @slow
 @pytest.mark.parametrize(
     ("name", "chosen"),

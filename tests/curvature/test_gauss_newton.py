@@ -20,6 +20,7 @@ from tests.helpers import (
     slow,
     sweep,
     temporary_bytes,
+    thinned,
 )
 
 SOFTMAX = "softmax_cross_entropy"
@@ -87,6 +88,7 @@ MODELS = {
 }
 
 
+@thinned
 @sweep("name", MODELS, quick=["dense", "tied table", "stacked attention", "normalized weights"])
 def test_models_against_the_dense_matrix(name):
     model, params = MODELS[name]

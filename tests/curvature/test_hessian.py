@@ -16,6 +16,7 @@ from tests.helpers import (
     flat,
     slow,
     sweep,
+    thinned,
 )
 
 MODES = [
@@ -140,6 +141,7 @@ def equinox_problem():
     return loss, params, lambda: state
 
 
+@thinned
 @pytest.mark.parametrize("problem", [linen_problem, nnx_problem, equinox_problem])
 @slow
 def test_models_with_batch_norm_and_dropout(problem):

@@ -10,7 +10,7 @@ from numpyro import distributions as dist
 from numpyro.infer.util import potential_energy
 
 import jaxdiag as jd
-from tests.helpers import KEY, RNG, assert_within_errors, dense_hessian, flat, sweep
+from tests.helpers import KEY, RNG, assert_within_errors, dense_hessian, flat, sweep, thinned
 
 pytestmark = pytest.mark.filterwarnings("error:.*falls back")
 
@@ -42,7 +42,12 @@ def loss_of(family):
     return lambda params: potential_energy(model, (), {}, params)
 
 
-@sweep("family,one_vector", [(name, False) for name in FAMILIES] + [("normal", True)])
+@thinned
+@sweep(
+    "family,one_vector",
+    [(name, False) for name in FAMILIES] + [("normal", True)],
+    quick=[("normal", False)],
+)
 def test_propagation_is_no_noisier_than_plain_probes(family, one_vector):
     point, unravel = ravel_pytree(PARAMS) if one_vector else (PARAMS, lambda p: p)
 

@@ -7,7 +7,16 @@ from flax import linen as nn
 
 import jaxdiag as jd
 from tests.curvature.networks import LABELS, STEPS, P, X, head, normal, random_function, scanned
-from tests.helpers import KEY, assert_close, assert_within_errors, dense_hessian, flat, slow, sweep
+from tests.helpers import (
+    KEY,
+    assert_close,
+    assert_within_errors,
+    dense_hessian,
+    flat,
+    slow,
+    sweep,
+    thinned,
+)
 
 METHOD = jd.LocalCurvature()
 
@@ -54,6 +63,7 @@ UNBIASED = {
 }
 
 
+@thinned
 @sweep("name", UNBIASED, quick=["scanned"])
 def test_there_is_no_bias_where_nothing_is_dropped(name):
     loss, params = UNBIASED[name]
@@ -127,6 +137,7 @@ def test_a_stock_post_norm_encoder_is_nearer_than_gauss_newton():
     assert np.median(ours / (abs(exact) + 1e-9)) < 0.6 * np.median(theirs / (abs(exact) + 1e-9))
 
 
+@thinned
 @pytest.mark.parametrize("seed", range(12))
 @slow
 def test_nesting_changes_nothing_but_the_signs(seed):

@@ -17,6 +17,7 @@ from tests.helpers import (
     flat,
     slow,
     sweep,
+    thinned,
 )
 
 pytestmark = pytest.mark.filterwarnings("error:.*falls back")
@@ -106,6 +107,7 @@ def with_last_layer(network):
     return lambda p: network(p) @ p["d"]
 
 
+@thinned
 @sweep("name", EXACT, quick=["swiglu", "mask 1"])
 def test_two_hidden_layers_need_no_probes_where_a_diagonal_serves(name):
     network = with_last_layer(EXACT[name])
@@ -115,6 +117,7 @@ def test_two_hidden_layers_need_no_probes_where_a_diagonal_serves(name):
     assert flat(found.stderr).max() < 0.002 * np.abs(truth).max()
 
 
+@thinned
 @sweep("name", SAMPLED, quick=["pool 1"])
 def test_two_hidden_layers_have_no_bias_where_it_does_not(name):
     network = with_last_layer(SAMPLED[name])
@@ -131,6 +134,7 @@ def deep(middle):
     return network
 
 
+@thinned
 @pytest.mark.parametrize(
     "spellings",
     [

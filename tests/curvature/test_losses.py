@@ -11,7 +11,16 @@ import pytest
 
 import jaxdiag as jd
 from tests.curvature.references import dense, exact
-from tests.helpers import KEY, RNG, assert_close, assert_within_errors, slow, sweep, temporary_bytes
+from tests.helpers import (
+    KEY,
+    RNG,
+    assert_close,
+    assert_within_errors,
+    slow,
+    sweep,
+    temporary_bytes,
+    thinned,
+)
 
 SOFTMAX, SIGMOID = "softmax_cross_entropy", "sigmoid_binary_cross_entropy"
 cross_entropy = optax.softmax_cross_entropy_with_integer_labels
@@ -101,6 +110,7 @@ def test_a_mask_among_the_outputs_reaches_the_loss():
     assert_close(exact(model, loss, jnp.zeros(3), batch).value, [0.25, 0.25, 0])
 
 
+@thinned
 @sweep("shape", [(128, 100), (32_000,), (70, 70, 2), (16, 32_000)])
 def test_an_own_cross_entropy_at_the_size_of_a_language_model(shape):
     logits, batch = 2 * normal(*shape), one_example(RNG.integers(shape[-1], size=shape[:-1]))
@@ -133,6 +143,7 @@ OWN_LOSSES = {
 }
 
 
+@thinned
 @sweep("name", OWN_LOSSES)
 def test_own_losses_with_many_classes_against_the_dense_matrix(name):
     def model(p, x):

@@ -34,6 +34,7 @@ from tests.helpers import (
     slow,
     sweep,
     temporary_bytes,
+    thinned,
 )
 
 pytestmark = pytest.mark.filterwarnings("error:.*falls back")
@@ -132,6 +133,7 @@ LOSSES = {
 }
 
 
+@thinned
 @sweep("name", LOSSES, quick=["scanned attention"])
 def test_against_the_dense_hessian(name):
     check(LOSSES[name])
@@ -148,6 +150,7 @@ class Normalized(nn.Module):
         return nn.Dense(3)(nn.tanh(nn.Conv(2, (1,))(h)).reshape(len(x), -1))
 
 
+@thinned
 @pytest.mark.parametrize("batch_norm", [False, True])
 @slow
 def test_flax_with_norms_and_dropout(batch_norm):

@@ -12,7 +12,7 @@ from jax.experimental.ode import odeint
 
 import jaxdiag as jd
 from tests.curvature.networks import NESTS, STEPS, P, X, clipped_gradient, head, random_function
-from tests.helpers import KEY, assert_close, dense_hessian, flat, keys, slow, sweep
+from tests.helpers import KEY, assert_close, dense_hessian, flat, keys, slow, sweep, thinned
 
 
 def mlp(p, x=X, scale=1.0):
@@ -61,6 +61,7 @@ METHODS = {
 }
 
 
+@thinned
 @sweep("name", METHODS, quick=["LocalCurvature", "one plain probe"])
 def test_every_method_gives_what_the_two_calls_give(name):
     def loss(p):
@@ -70,6 +71,7 @@ def test_every_method_gives_what_the_two_calls_give(name):
     check(loss, P, True, **METHODS[name])
 
 
+@thinned
 @sweep("seed", range(4), quick=[])
 def test_random_programs_with_loops_and_branches(seed):
     function = random_function(seed, STEPS)
@@ -77,6 +79,7 @@ def test_random_programs_with_loops_and_branches(seed):
     check(lambda p: (head(y := function(p, X)), y), P, True, **options)
 
 
+@thinned
 @slow
 @pytest.mark.parametrize("method", [jd.LocalCurvature(), jd.Rademacher()])
 @pytest.mark.parametrize("kind", ["clipped", "ode", "table", "statistics of each layer"])
@@ -225,6 +228,7 @@ def in_equinox():
     return loss, arrays
 
 
+@thinned
 @slow
 @pytest.mark.parametrize("make", [in_linen, in_nnx, in_equinox])
 def test_stock_models_keep_their_batch_statistics(make):

@@ -10,7 +10,18 @@ import pytest
 from jax import P
 
 import jaxdiag as jd
-from tests.helpers import KEY, RNG, M, assert_close, dense_hessian, flat, matvec_of, slow, sweep
+from tests.helpers import (
+    KEY,
+    RNG,
+    M,
+    assert_close,
+    dense_hessian,
+    flat,
+    matvec_of,
+    slow,
+    sweep,
+    thinned,
+)
 
 PARAMS = {"u": RNG.normal(size=(3, 4)).astype("f4"), "v": RNG.normal(size=(4, 2)).astype("f4")}
 BATCH = RNG.normal(size=(8, 3)).astype("f4"), RNG.normal(size=(8, 2)).astype("f4")
@@ -99,6 +110,7 @@ SPREAD = {
 }
 
 
+@thinned
 @sweep("name", SPREAD, quick=["diagonal", "gauss_newton", "propagation"])
 def test_spread_samples_give_the_result_of_one_device(name):
     found, expected = mapped(lambda: SPREAD[name](axis_name="x")), SPREAD[name]()

@@ -10,7 +10,7 @@ from jax.sharding import AxisType
 
 import jaxdiag as jd
 from examples.fitting import stepper
-from tests.helpers import KEY, RNG, assert_close, flat, slow, sweep
+from tests.helpers import KEY, RNG, assert_close, flat, slow, sweep, thinned
 
 MOVES_DATA = ("all-gather", "all-to-all", "collective-permute")
 
@@ -114,6 +114,7 @@ def assert_sharded_like(result, like):
             assert field[name].sharding.is_equivalent_to(leaf.sharding, leaf.ndim)
 
 
+@thinned
 @sweep("name", CASES)
 def test_the_sharding_is_kept_and_the_answer_is_the_same(name):
     tree, run = CASES[name]
@@ -248,6 +249,7 @@ def test_a_calibrated_interval_is_sharded_like_the_parameters(kind):
             assert_sharded_like(high, params)
 
 
+@thinned
 @sweep("kind", [AxisType.Auto, AxisType.Explicit], quick=[])
 def test_lbfgs_keeps_its_history_where_the_parameters_are(kind):
     optimizer = jd.optim.lbfgs(key=KEY, memory_size=2)
@@ -265,6 +267,7 @@ def test_lbfgs_keeps_its_history_where_the_parameters_are(kind):
     assert state.diff_params_memory["w"].addressable_shards[0].data.shape == (2, 64, 64)
 
 
+@thinned
 @sweep("kind", [AxisType.Auto, AxisType.Explicit], quick=[])
 def test_the_transform_and_minimize_keep_the_sharding(kind):
     def run(params):

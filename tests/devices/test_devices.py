@@ -11,9 +11,10 @@ import numpy as np
 import pytest
 
 import jaxdiag as jd
-from tests.helpers import KEY, assert_close, slow
+from tests.helpers import KEY, assert_close, long, slow
 
 ROOT = pathlib.Path(__file__).parents[2]
+ALL = "devices/sharded.py devices/mapped.py devices/unchecked.py"
 
 
 def start(*arguments, devices, cwd=ROOT):
@@ -47,9 +48,10 @@ def finish(*children):
 @pytest.mark.parametrize(
     ("tests", "marks"),
     [
-        ("devices/sharded.py devices/mapped.py devices/unchecked.py", "not slow"),
-        pytest.param("devices/sharded.py", "slow", marks=slow),
-        pytest.param("devices/mapped.py devices/unchecked.py", "slow", marks=slow),
+        (ALL, "not slow"),
+        pytest.param("devices/sharded.py", "slow and not long", marks=slow),
+        pytest.param("devices/mapped.py devices/unchecked.py", "slow and not long", marks=slow),
+        pytest.param(ALL, "long", marks=[slow, long]),
         pytest.param(
             "test_docs.py::test_snippets_run_and_print_what_the_page_shows[docs/tasks/scaling.md]",
             "",

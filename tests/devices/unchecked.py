@@ -10,7 +10,16 @@ import scipy.sparse
 from jax import P, lax
 
 import jaxdiag as jd
-from tests.helpers import KEY, assert_close, assert_within_errors, dense_hessian, keys, slow, sweep
+from tests.helpers import (
+    KEY,
+    assert_close,
+    assert_within_errors,
+    dense_hessian,
+    keys,
+    slow,
+    sweep,
+    thinned,
+)
 
 
 def by_shard_map(function, *, check_vma):
@@ -197,6 +206,7 @@ def test_devices_share_the_default_calls_plain_probes():
     assert_close(jax.jit(spread)(), run(), 1e-4)
 
 
+@thinned
 @slow
 @pytest.mark.parametrize("axes", [jax.sharding.AxisType.Auto, jax.sharding.AxisType.Explicit])
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["bare", "jit"])

@@ -22,6 +22,7 @@ from tests.helpers import (
     slow,
     sweep,
     temporary_bytes,
+    thinned,
 )
 
 SIZE = 40
@@ -59,6 +60,7 @@ def assert_holds(estimate, exact, width):
     assert np.max(high - low) < width * np.abs(exact).max()
 
 
+@thinned
 @sweep("name", FUNCTIONS)
 @sweep("spectrum", [None, (0.1, 4)])
 def test_against_scipy(name, spectrum, strict):
@@ -236,6 +238,7 @@ def test_a_function_that_no_polynomial_follows_is_refused(f):
         run(f)
 
 
+@thinned
 @pytest.mark.parametrize(
     "f, matrix, spectrum, message",
     [

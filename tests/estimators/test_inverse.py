@@ -4,7 +4,17 @@ import numpy as np
 import pytest
 
 import jaxdiag as jd
-from tests.helpers import KEY, RNG, M, assert_close, assert_within_errors, matvec_of, slow, sweep
+from tests.helpers import (
+    KEY,
+    RNG,
+    M,
+    assert_close,
+    assert_within_errors,
+    matvec_of,
+    slow,
+    sweep,
+    thinned,
+)
 
 FACTOR = RNG.normal(size=(40, 120))
 A = (FACTOR @ FACTOR.T / 120).astype("f4")
@@ -63,6 +73,7 @@ def test_its_gradient_is_that_of_the_inverse():
     assert_close([value, slope], [np.sum(1 / eigenvalues), -np.sum(eigenvalues**-2)], 1e-4)
 
 
+@thinned
 @sweep(
     "matrix, options, cause",
     [

@@ -11,7 +11,7 @@ import pytest
 
 import jaxdiag as jd
 from tests.curvature.references import dense
-from tests.helpers import KEY, RNG, assert_close, compilations, flat, flat_rows, keys, slow
+from tests.helpers import KEY, RNG, assert_close, compilations, flat, flat_rows, keys, slow, thinned
 
 SOFTMAX = "softmax_cross_entropy"
 PARAMS = {"w": RNG.normal(size=(3, 4)).astype("f4"), "v": RNG.normal(size=(4, 3)).astype("f4")}
@@ -96,6 +96,7 @@ def test_memory_is_flat():
     assert len(set(alive[2:])) == 1
 
 
+@thinned
 @pytest.mark.parametrize("probes", [1, 4])
 @slow
 def test_the_error_bar(probes):

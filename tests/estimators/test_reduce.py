@@ -8,7 +8,17 @@ import pytest
 
 import jaxdiag as jd
 from tests.curvature.references import dense
-from tests.helpers import KEY, RNG, assert_close, dense_hessian, flat_rows, keys, matvec_of, sweep
+from tests.helpers import (
+    KEY,
+    RNG,
+    assert_close,
+    dense_hessian,
+    flat_rows,
+    keys,
+    matvec_of,
+    sweep,
+    thinned,
+)
 
 A = np.float32(np.eye(40) + 0.2 + RNG.normal(size=(40, 40)) / 20)
 A = (A + A.T) / 2
@@ -25,6 +35,7 @@ METHODS = [
 ]  # fmt: skip
 
 
+@thinned
 @sweep("method", METHODS)
 def test_the_value_is_that_of_the_diagonal(method):
     def run(reduce):

@@ -12,7 +12,7 @@ from jax.scipy.sparse import linalg
 from matfree import decomp, funm
 
 import jaxdiag as jd
-from tests.helpers import KEY, M, assert_close, keys, matvec_of, slow, sweep
+from tests.helpers import KEY, M, assert_close, keys, matvec_of, slow, sweep, thinned
 
 X = jnp.array([2.0, 3.0, 1.0])
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -146,6 +146,7 @@ def test_a_dense_matrix_is_multiplied_in_the_highest_precision():
     assert "HIGHEST" in str(jax.make_jaxpr(matvec)(like))
 
 
+@thinned
 @sweep("method", [jd.Rademacher(), jd.NormalizedGaussian()])
 @slow
 def test_many_adaptive_runs_merge_into_a_narrower_interval(method):

@@ -23,6 +23,7 @@ from tests.helpers import (
     slow,
     sweep,
     temporary_bytes,
+    thinned,
 )
 
 N = 1500
@@ -66,6 +67,7 @@ def test_it_says_what_it_chose_and_counts_every_product(way):
     assert counted.vectors == found.num_probes <= 256
 
 
+@thinned
 @slow
 @pytest.mark.parametrize("way", CASES)
 def test_it_is_the_same_under_jit_and_has_a_derivative(way):
@@ -104,6 +106,7 @@ def test_the_derivative_is_unbiased_where_it_has_another_pattern():
     assert_mean(jax.lax.map(slope, keys(100)), N + SIGNS.sum())
 
 
+@thinned
 @slow
 @pytest.mark.parametrize("way", ["lattice colouring", "plain probes"])
 def test_the_errors_of_entries_and_of_the_trace_are_the_reported_ones(way):
@@ -204,6 +207,7 @@ def test_without_room_or_precision_it_takes_plain_probes():
     assert "by Rademacher" in str(jd.diagonal(lambda v: 2 * v, jnp.ones(N, "bfloat16"), KEY))
 
 
+@thinned
 @slow
 @pytest.mark.parametrize("size", [2**15, 2**22])
 def test_its_memory_is_bounded(size):
@@ -220,6 +224,7 @@ def test_a_second_call_compiles_nothing():
     assert seen == []
 
 
+@thinned
 @sweep(
     "name, way, error",
     [

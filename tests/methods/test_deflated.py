@@ -16,6 +16,7 @@ from tests.helpers import (
     keys,
     matvec_of,
     slow,
+    thinned,
 )
 
 
@@ -37,6 +38,7 @@ def test_a_decaying_spectrum_stops_with_a_guarantee_within_200_products():
     assert_close(found.value, np.diag(A), 0.05)
 
 
+@thinned
 @pytest.mark.parametrize("rank", [3, 60], ids=["only rounding is left", "full rank"])
 @slow
 def test_simultaneous_intervals_hold(rank):

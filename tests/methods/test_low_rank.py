@@ -15,6 +15,7 @@ from tests.helpers import (
     matvec_of,
     slow,
     sweep,
+    thinned,
 )
 
 both = pytest.mark.parametrize("method", [jd.XDiag(), jd.LowRank()], ids=["XDiag", "LowRank"])
@@ -112,6 +113,7 @@ def repeated(A, method):
     return jax.lax.map(run, keys(100))
 
 
+@thinned
 @pytest.mark.parametrize("name", MATRICES)
 @slow
 def test_low_rank_is_near_the_better_method_calibrated_and_nearly_unbiased(name):
@@ -125,6 +127,7 @@ def test_low_rank_is_near_the_better_method_calibrated_and_nearly_unbiased(name)
         assert 0.7 < np.median(np.linalg.norm(found[0].stderr, axis=1)) / sizes[0] < 1.3
 
 
+@thinned
 @both
 @pytest.mark.parametrize("field", [float, complex])
 @slow
@@ -201,6 +204,7 @@ def halves(diagonal):
     return diagonal.reshape(2, -1).sum(1)
 
 
+@thinned
 @both
 @pytest.mark.parametrize(("what", "count"), [("entries", 30), ("trace", 200), ("halves", 100)])
 @slow

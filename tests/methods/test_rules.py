@@ -22,6 +22,7 @@ from tests.helpers import (
     slow,
     sweep,
     temporary_bytes,
+    thinned,
 )
 
 SIZE, PROBES = 24, 12
@@ -92,6 +93,7 @@ def test_bias_variance_and_standard_error(name, field):
         assert_mean(np.square(runs.stderr), case.variance(matrix))
 
 
+@thinned
 def test_trace_is_the_sum_of_the_diagonal_with_its_own_error(case):
     matvec = matvec_of(SYMMETRIC)
     runs = jax.jit(jax.vmap(lambda key: case.run(matvec, key=key, verb=jd.trace)))(keys(2000))
@@ -105,6 +107,7 @@ def test_trace_is_the_sum_of_the_diagonal_with_its_own_error(case):
     assert np.mean(reported) == pytest.approx(variance, rel=slack, abs=1e-9)
 
 
+@thinned
 def test_batch_size_changes_nothing(case):
     expected = case.run(matvec_of(A))
     for size in (1, 5):
@@ -208,6 +211,7 @@ def test_methods_are_frozen_hashable_values(case):
         copy.s = 2
 
 
+@thinned
 def test_hessian_diagonal_is_the_diagonal_of_the_hessian(case):
     found = case.run(lambda x: x @ SYMMETRIC @ x / 2, jnp.zeros(SIZE), verb=jd.hessian_diagonal)
     assert_close(found.value, case.run(matvec_of(SYMMETRIC)).value, 1e-4)

@@ -12,7 +12,7 @@ import scipy.optimize
 import jaxdiag as jd
 from benchmarks import fits
 from examples.fitting import stepper
-from tests.helpers import KEY, RNG, assert_close, flat, slow, sweep
+from tests.helpers import KEY, RNG, assert_close, flat, slow, sweep, thinned
 
 X, Y = RNG.normal(size=(40, 6)), RNG.integers(2, size=40)
 
@@ -210,6 +210,7 @@ def through_a_fixed_point(w):
     return jnp.sum((fixed_point(w) - fixed_point(jnp.array([0.5, 1.5]))) ** 2)
 
 
+@thinned
 @sweep("loss", [through_the_host, through_diffrax, through_a_fixed_point], quick=[])
 def test_a_loss_with_one_derivative_takes_optaxs_steps(loss):
     with pytest.warns(UserWarning, match="no second derivative"):

@@ -9,7 +9,7 @@ import scipy.optimize
 from flax import serialization
 
 import jaxdiag as jd
-from tests.helpers import KEY, RNG, assert_close, dense_hessian, flat, slow, sweep
+from tests.helpers import KEY, RNG, assert_close, dense_hessian, flat, slow, sweep, thinned
 from tests.optim.test_lbfgs import X, logistic
 
 
@@ -66,6 +66,7 @@ FAILURES = {
 }
 
 
+@thinned
 @sweep("name", FAILURES, quick=[])
 def test_it_says_why_it_failed_and_keeps_its_best_point(name):
     loss, start, reason = FAILURES[name]
@@ -95,6 +96,7 @@ TRAPS = {
 }
 
 
+@thinned
 @sweep("name", TRAPS, quick=[])
 def test_it_stops_only_at_a_minimum(name):
     loss, start, least = TRAPS[name]

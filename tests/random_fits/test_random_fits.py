@@ -5,13 +5,14 @@ import numpy as np
 import pytest
 
 import jaxdiag as jd
-from tests.helpers import KEY, slow
+from tests.helpers import KEY, slow, thinned
 from tests.random_fits.check import compare
 from tests.random_fits.kinds import KINDS
 
 SEEDS = range(100, 120)
 
 
+@thinned
 @slow
 @pytest.mark.parametrize("name", KINDS)
 def test_it_solves_what_optax_solves_at_about_its_cost_or_less(name, x64):
@@ -23,6 +24,7 @@ def test_it_solves_what_optax_solves_at_about_its_cost_or_less(name, x64):
         assert np.exp(np.log(ours / theirs).mean()) <= 1.3
 
 
+@thinned
 @slow
 @pytest.mark.parametrize("name", ["quadratic, both", "Poisson, raw", "hyperparameters", "decay"])
 def test_minimize_converges_in_float32_to_what_the_dense_hessian_confirms(name):

@@ -15,6 +15,7 @@ from tests.helpers import (
     slow,
     sweep,
     switched_on,
+    thinned,
 )
 
 UPGRADES = ["jax_remat3", "jax_custom_vjp3", "jax_custom_jvp3", "jax_softmax_custom_jvp"]
@@ -86,6 +87,7 @@ CALLS = {
 }
 
 
+@thinned
 @sweep("name", CALLS, quick=["gauss_newton", "gram"])
 def test_no_tracer_leaks(name):
     with jax.checking_leaks():

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxdiag as jd
-from tests.helpers import KEY, RNG, assert_close, flat, keys, slow, sweep, temporary_bytes
+from tests.helpers import KEY, RNG, assert_close, flat, keys, slow, sweep, temporary_bytes, thinned
 
 
 def quadratic(size, eigenvalues):
@@ -39,6 +39,7 @@ def test_at_full_rank_it_is_the_dense_eigenproblem_of_dgsms_gradients(strict):
     assert str(found).splitlines()[5].startswith("a[1]")
 
 
+@thinned
 @pytest.mark.parametrize(("size", "sampling"), [(6, "random"), (6, "sobol"), (300, "random")])
 @slow
 def test_the_errors_are_the_true_ones(size, sampling):

@@ -21,6 +21,7 @@ from tests.helpers import (
     slow,
     sweep,
     temporary_bytes,
+    thinned,
 )
 
 CUBE = jd.Uniform(-np.pi * np.ones(3), np.pi)
@@ -48,6 +49,7 @@ def test_ishigami(strict):
     assert_close(found.groups["ends"]["value"], found.value[::2].sum())
 
 
+@thinned
 @pytest.mark.parametrize("sampling", ["random", "sobol"])
 @slow
 def test_unbiased_with_calibrated_errors_for_inputs_and_groups(sampling):
@@ -200,6 +202,7 @@ def with_while_loop(z):
     )[1]
 
 
+@thinned
 @pytest.mark.parametrize("solve", [with_odeint, with_diffrax, with_while_loop])
 @slow
 def test_solvers_that_support_only_one_mode(solve):
@@ -208,6 +211,7 @@ def test_solvers_that_support_only_one_mode(solve):
     )
 
 
+@thinned
 @pytest.mark.parametrize("sampling", ["random", "sobol"])
 @slow
 def test_batch_size_and_scale_change_nothing(sampling):

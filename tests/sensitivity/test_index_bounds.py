@@ -9,7 +9,17 @@ import scipy.stats
 import jaxdiag as jd
 from benchmarks.models import MODELS, exact_indices
 from jaxdiag._statistics.shape import Shape
-from tests.helpers import KEY, assert_close, assert_mean, flat, flat_rows, keys, slow, sweep
+from tests.helpers import (
+    KEY,
+    assert_close,
+    assert_mean,
+    flat,
+    flat_rows,
+    keys,
+    slow,
+    sweep,
+    thinned,
+)
 
 SQUARE = jd.Uniform(np.zeros(2), 1)
 STEPS = {"n": jd.Uniform(1, 4), "b": jd.Uniform(0, 1)}
@@ -58,6 +68,7 @@ def test_merged_shapes_match_scipy(seed):
     assert_close(found.kurtosis, scipy.stats.kurtosis(x.astype(float), fisher=False), 1e-3)
 
 
+@thinned
 @pytest.mark.parametrize("name", MODELS)
 @pytest.mark.parametrize("sampling", ["random", "sobol"])
 @slow

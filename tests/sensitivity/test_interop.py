@@ -18,7 +18,7 @@ from SALib.util import read_param_file, scale_samples
 from scipy import stats
 
 import jaxdiag as jd
-from tests.helpers import KEY, assert_close, flat, slow, sweep
+from tests.helpers import KEY, assert_close, flat, slow, sweep, thinned
 
 FD = {"mode": "finite_difference"}
 KINDS = [
@@ -87,6 +87,7 @@ def test_a_faulty_problem_is_named(change, message):
         jd.from_salib({"num_vars": 2, "names": ["a", "b"], "bounds": [[0, 1], [0, 1]]} | change)
 
 
+@thinned
 @pytest.mark.parametrize("module", [Ishigami, Sobol_G], ids=["Ishigami", "Sobol_G"])
 @slow
 def test_salibs_own_problems_agree_with_salib(module):

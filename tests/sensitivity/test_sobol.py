@@ -12,7 +12,7 @@ from scipy import stats
 
 import jaxdiag as jd
 from jaxdiag._sensitivity.expansion import greedy
-from tests.helpers import KEY, assert_close, assert_rate_at_most, flat, keys, slow, sweep
+from tests.helpers import KEY, assert_close, assert_rate_at_most, flat, keys, slow, sweep, thinned
 from tests.sensitivity.test_total import CUBE, ISHIGAMI, PARTS, ishigami
 
 FIRST = np.append(PARTS[:2], 0) / PARTS.sum()
@@ -130,6 +130,7 @@ HALVES = {
 }
 
 
+@thinned
 @sweep("name", HALVES, quick=[])
 def test_intervals_cover_an_index_of_one_half_or_the_call_warns(name):
     g, mean, square = HALVES[name]
@@ -144,6 +145,7 @@ def test_intervals_cover_an_index_of_one_half_or_the_call_warns(name):
     assert sum(misses) <= stats.binom(16, 0.05).ppf(0.95)
 
 
+@thinned
 @slow
 @pytest.mark.parametrize("sampling", ["sobol", "random"])
 def test_intervals_cover_on_a_skewed_output(sampling):
@@ -189,7 +191,7 @@ def test_discrete_inputs(mode):
         flat({k: getattr(law, x)() for k, law in DISCRETE.items()}) for x in ("mean", "var")
     )
     with warnings.catch_warnings(action="ignore"):
-        found = jd.sobol_indices(f, DISCRETE, KEY, num_samples=1024, mode=mode)
+        found = jd.sobol_indices(f, DISCRETE, KEY, num_samples=8192, mode=mode)
     assert_indices(found, *of_product(variances / means**2), 0.02)
     with pytest.raises(TypeError, match="`sobol_indices` takes discrete inputs"):
         jd.dgsm(f, DISCRETE, KEY, num_samples=8)

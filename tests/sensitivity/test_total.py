@@ -17,6 +17,7 @@ from tests.helpers import (
     slow,
     sweep,
     temporary_bytes,
+    thinned,
 )
 
 ishigami = MODELS["Ishigami"].f
@@ -64,6 +65,7 @@ def test_a_python_model_gives_what_its_jax_twin_does_in_as_many_evaluations():
     assert len(calls) == 2 + 8 + 100 * 3  # Two show that it has no noise, and eight fix its units.
 
 
+@thinned
 @sweep("seed", range(3))
 @slow
 def test_random_linear_maps_at_any_scale_and_batch_size(seed):

@@ -15,6 +15,7 @@ from tests.helpers import (
     keys,
     matvec_of,
     slow,
+    thinned,
 )
 
 PROVEN = [jd.Rademacher(), jd.NormalizedGaussian()]
@@ -26,6 +27,7 @@ def missed(estimates, truth, delta, **options):
     return np.asarray((low > truth) | (high < truth))
 
 
+@thinned
 @pytest.mark.parametrize("method", PROVEN)
 @slow
 def test_coverage_from_2_to_15_merged_probes(method):

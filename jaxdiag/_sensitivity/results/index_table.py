@@ -17,7 +17,7 @@ _MAX_OUTPUTS = 3
 _MAX_PAIRS = 10
 _REASONS = {
     "groups": "Gradients say nothing of a group, so each group took runs of its own.",
-    "no derivative": "f has no derivative that JAX can take, so each input took runs of its own.",
+    "no derivative": "JAX gave no derivative of f, so each input took runs of its own.",
 }
 _MARKED = "*: the gradients left this input's indices in doubt, so it took runs of its own."
 
