@@ -1,21 +1,28 @@
 # Each target installs what it needs into $(VENV) first.
 PYTHON ?= python3
 VENV ?= .venv
+JAX ?= jax
 BIN := $(VENV)/bin
-PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+PYTEST := -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-all lint docs bench bench-backpack figures pretrained quantization wheel-test
+.PHONY: demo test test-all test-newest lint docs bench bench-backpack figures pretrained quantization wheel-test
 .PRECIOUS: $(VENV)/.%-installed
 
 demo: $(VENV)/.demo-installed
 	@$(BIN)/python -m examples.demo
 
 test: $(VENV)/.test-installed
-	$(PYTEST) -m 'not slow'
+	$(BIN)/python $(PYTEST) -m 'not slow'
 
 # ONLY narrows it, as in ONLY='-m slow'.
 test-all: $(VENV)/.test-installed
-	$(PYTEST) $(ONLY)
+	$(BIN)/python $(PYTEST) $(ONLY)
+
+# In an environment of its own, which has no peer to hold JAX back.
+test-newest:
+	$(PYTHON) -m venv $(VENV)-newest
+	$(VENV)-newest/bin/python -m pip install --quiet --disable-pip-version-check --upgrade --editable '.[newest]' $(JAX)
+	$(VENV)-newest/bin/python $(PYTEST) -m 'not slow' --without-peers
 
 lint: $(VENV)/.test-installed
 	$(BIN)/ruff check .

@@ -2,6 +2,7 @@ import tests.quick_compiles  # noqa: F401
 
 # isort: split
 import itertools
+import re
 
 import jax
 import matplotlib
@@ -13,9 +14,34 @@ from tests.helpers import RNG
 
 matplotlib.use("Agg")
 
+PEERS = "diffrax|equinox|flax|keras|lineax|matfree|networkx|numpyro|orbax|SALib"
+
 
 def _restart_data(seed):
     RNG.bit_generator.state = np.random.default_rng(seed).bit_generator.state
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--without-peers", action="store_true", help="Skip what imports a peer that is missing."
+    )
+
+
+def _skipped_if_it_lacks_a_peer(report, config):
+    missing = report.failed and re.search(f"No module named '({PEERS})", str(report.longrepr))
+    if missing and config.getoption("--without-peers"):
+        report.outcome, report.longrepr = "skipped", (report.fspath, 0, f"Needs {missing[1]}.")
+    return report
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report(collector):
+    return _skipped_if_it_lacks_a_peer((yield), collector.config)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item):
+    return _skipped_if_it_lacks_a_peer((yield), item.config)
 
 
 def pytest_collectstart():
