@@ -18,6 +18,7 @@ from jaxdiag._vectors import trees
 from jaxdiag._vectors.trees import PyTree, Scalar, Vector
 from jaxdiag.optim import _curvature as curvature
 from jaxdiag.optim._axes import AverageAxes, axes_by_leaf
+from jaxdiag.optim._unseen import with_stand_ins
 
 
 class AdaHessianState(NamedTuple):
@@ -113,13 +114,15 @@ def scale_by_adahessian(
         # Only a first failure is rejected. A lasting one would otherwise stop all training.
         rejected = ~finite & was_finite
 
-        def step(m: jax.Array, v: jax.Array, g: jax.Array) -> jax.Array:
-            # v is corrected by the number of estimates in it, not the number of steps.
-            size = jnp.sqrt(_corrected(b2, v, refreshes))
+        momenta = [_corrected(b1, m, count) for m in new_mu]
+        # v is corrected by the number of estimates in it, not the number of steps.
+        sizes = [jnp.sqrt(_corrected(b2, v, refreshes)) for v in new_nu]
+        sizes = with_stand_ins(sizes, momenta, interval > 1)
+
+        def step(m: jax.Array, size: jax.Array, g: jax.Array) -> jax.Array:
             if checks.is_traced(power) or power != 1:
-                size = size ** jnp.asarray(power, v.dtype)
-            found = _corrected(b1, m, count) / (size + jnp.asarray(eps, v.dtype))
-            return jnp.where(rejected, 0, found).astype(g.dtype)
+                size = size ** jnp.asarray(power, size.dtype)
+            return jnp.where(rejected, 0, m / (size + jnp.asarray(eps, size.dtype))).astype(g.dtype)
 
         def shaped(like: PyTree, vector: Vector) -> PyTree:
             return dataclasses.replace(space, leaves=space.treedef.flatten_up_to(like)).argument(
@@ -139,7 +142,7 @@ def scale_by_adahessian(
             state.key,
         )
         return shaped(
-            updates, [step(*x) for x in zip(new_mu, new_nu, grads, strict=True)]
+            updates, [step(*x) for x in zip(momenta, sizes, grads, strict=True)]
         ), new_state
 
     return optax.GradientTransformationExtraArgs(init, update)
@@ -187,6 +190,9 @@ def adahessian(
     Hats are bias-corrected. Call it as `update(grads, state, params, obj_fn=loss)`, where
     `loss(params)` is this step's scalar loss. Under `optax.masked`, add `all_params=params`.
 
+    A weight for which v is still 0, such as a table's row that no estimate has looked up, takes
+    its leaf's mean curvature.
+
     A step whose curvature is not finite is rejected: its update is 0, and the averages stay as they
     were. If the next one's is not finite either, that step is taken. Weights of infinite curvature
     then stay where they are, and a NaN reaches the update.
@@ -203,6 +209,8 @@ def adahessian(
             taken. With one, √v tracks the norms of H's rows. With more it falls towards |Hᵢᵢ|,
             so steps grow: lower the learning rate.
         update_interval: Estimate on the first of this many steps, and skip the work on the rest.
+            Estimates then miss batches. So a weight whose step would be over twice its leaf's usual
+            one is taken to have more curvature, up to the leaf's mean.
         average_axes: A function from a leaf to a tuple of axes, such as `flax_spatial_axes` or
             `equinox_spatial_axes`, or a pytree like `params` of such tuples.
         weight_decay_mask: Which leaves decay, as in `optax.add_decayed_weights`.

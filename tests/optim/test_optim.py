@@ -166,6 +166,38 @@ def test_an_equinox_module_of_axes_is_a_pytree():
     assert_close(train(optimizer, 2, layer)[0], expected)
 
 
+@pytest.mark.parametrize("other_batch", [0.0, 1e-6])
+def test_a_row_that_the_estimate_missed_takes_an_ordinary_step(other_batch):
+    """Step 1 looks up the first rows, and the last hardly or not at all. Step 2 looks that up."""
+    optimizer, table = adahessian(0.15, update_interval=10), jnp.ones((8, 2))
+    state = optimizer.init(table)
+    for uses in [1.0] * 7 + [other_batch], [0.0] * 7 + [1.0]:
+
+        def loss(table, uses=uses):
+            return jnp.sum(jnp.array(uses)[:, None] * (table - 3) ** 2)
+
+        updates, state = optimizer.update(jax.grad(loss)(table), state, table, obj_fn=loss)
+        table += updates
+    assert np.all((table[-1] > 1.1) & (table[-1] < 1.4))
+
+
+def test_a_loss_with_no_curvature_steps_by_the_learning_rate():
+    params, _ = train(adahessian(0.1), 1, jnp.ones(2), lambda x: 5 * jnp.abs(x).sum())
+    assert_close(params, np.full(2, 0.9), 1e-4)
+
+
+@slow
+def test_the_manuals_setting_trains_a_language_model():
+    from examples import training
+
+    def make(setting):
+        return adahessian(0.3, update_interval=10)
+
+    task = training.text(steps=200)
+    losses = training.trainer(task, make)(0.3, 0, task.test).losses
+    assert losses[-1] < 3.2 and max(losses) < np.log(256)
+
+
 def test_mixed_precision_and_integer_leaves():
     params = {"half": jnp.ones(2, jnp.bfloat16), "single": jnp.ones(2), "step": jnp.int32(7)}
 

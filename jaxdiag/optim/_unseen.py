@@ -1,0 +1,41 @@
+"""Curvature for the weights that AdaHessian's estimates have missed.
+
+An estimate sees one batch. A table's row, or a rare class's weights, may have next to no curvature
+there, and a large gradient in the next batch. Dividing the one by the other gives an endless step.
+"""
+
+import jax
+import jax.numpy as jnp
+
+from jaxdiag._vectors import trees
+from jaxdiag._vectors.trees import Vector
+
+# Of its leaf's usual step. From 1 to 4, small language models train alike.
+_LONG_STEP = 2
+
+
+def with_stand_ins(sizes: Vector, momenta: Vector, skips_steps: bool | jax.Array) -> Vector:
+    """The `sizes` of the curvature, where one of 0 takes its leaf's mean, or else that of all.
+
+    If the estimates `skip_steps`, a size is also raised, up to that mean, as far as it takes to
+    keep its step from being far longer than the others'.
+    """
+    seen = [(x > 0) & (x < jnp.inf) for x in sizes]
+    sums = [jnp.where(is_seen, x, 0).sum() for is_seen, x in zip(seen, sizes, strict=True)]
+    counts = [x.sum(dtype=jnp.float32) for x in seen]
+    overall = trees.scaled(trees.total(sums), 1 / jnp.maximum(trees.total(counts), 1))
+
+    def of_leaf(
+        size: jax.Array, momentum: jax.Array, is_seen: jax.Array, total: jax.Array, count: jax.Array
+    ) -> jax.Array:
+        pull = jnp.abs(momentum)
+        own = trees.scaled(total, 1 / jnp.maximum(count, 1))
+        mean = jnp.where(count > 0, own, overall.astype(size.dtype))
+        # With no curvature anywhere, each step is the learning rate.
+        stand_in = jnp.where(mean > 0, mean, pull)
+        all_pulls = jnp.where(is_seen, pull, 0).sum()
+        enough = pull / jnp.where(all_pulls > 0, all_pulls, jnp.inf) * total / _LONG_STEP
+        least = jnp.where(skips_steps, jnp.minimum(mean, enough), 0)
+        return jnp.where(size == 0, stand_in, jnp.maximum(size, least))
+
+    return list(map(of_leaf, sizes, momenta, seen, sums, counts))
