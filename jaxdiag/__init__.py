@@ -48,7 +48,7 @@ from jaxdiag._sensitivity.tables.from_samples import sobol_indices_from_samples
 from jaxdiag._statistics.estimate import Estimate
 from jaxdiag._statistics.merge import merge
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 __all__ = [
     "ActiveSubspace",

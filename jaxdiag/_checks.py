@@ -39,7 +39,8 @@ def warn(message: str) -> None:
     if (held := _held.get()) is not None:
         held.append(message)
         return
-    libraries = tuple(os.path.dirname(path) + os.sep for path in (__file__, jax.__file__))
+    folders = [os.path.dirname(path) + os.sep for path in (__file__, jax.__file__)]
+    libraries = (*folders, contextlib.__file__)
     level = 1
     frame: Any = sys._getframe()
     while frame.f_back is not None and frame.f_code.co_filename.startswith(libraries):

@@ -4,10 +4,11 @@ Flax saves only the types in its registry. They are added as soon as that module
 whether that is before or after this one.
 """
 
+import dataclasses
 import importlib.abc
 import importlib.machinery
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from types import ModuleType
 from typing import Any, TypeVar
 
@@ -26,6 +27,29 @@ def serializable(kind: type[Kind]) -> type[Kind]:
     return kind
 
 
+def stored_dataclass(kind: type[Kind]) -> type[Kind]:
+    """Makes a dataclass a `serializable` pytree.
+
+    A field that a later format added has the default None, and is no part of the tree while it is
+    None. So a result without it has the very paths that the earlier format's checkpoints hold.
+    """
+    fields = dataclasses.fields(kind)  # type: ignore[arg-type]
+    static = [field.name for field in fields if field.metadata.get("static")]
+    data = [field for field in fields if field.name not in static]
+
+    def flatten(result: Kind) -> tuple[list[Any], Hashable]:
+        names = [x.name for x in data if not (x.default is None is getattr(result, x.name))]
+        children = [(jax.tree_util.GetAttrKey(name), getattr(result, name)) for name in names]
+        return children, (tuple(names), tuple(getattr(result, name) for name in static))
+
+    def unflatten(rest: Any, children: Iterable[Any]) -> Kind:
+        names, settings = rest
+        return kind(**dict(zip([*names, *static], [*children, *settings], strict=True)))
+
+    jax.tree_util.register_pytree_with_keys(kind, flatten, unflatten)
+    return serializable(kind)
+
+
 def register_keys(kind: type) -> None:
     """`kind` is the class of JAX's typed keys, which has no public name."""
     _register(kind, jax.random.key_data, _restored_key)
@@ -37,6 +61,9 @@ def _leaves_by_path(tree: Any) -> dict[str, Any]:
 
 def _restored(target: Any, saved: dict[str, Any]) -> Any:
     paths = _leaves_by_path(target)
+    if paths.keys() != saved.keys() and hasattr(target, "as_format_1"):
+        target = target.as_format_1()
+        paths = _leaves_by_path(target)
     if differing := paths.keys() ^ saved.keys():
         raise ValueError(
             f"The saved {type(target).__name__} and the target differ at {min(differing)}. Restore "

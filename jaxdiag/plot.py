@@ -246,7 +246,7 @@ def _name_leaves(ax: "Axes", result: Estimate) -> None:
     for i in np.argsort(-np.diff(edges), kind="stable"):
         crowded = any(abs(centres[i] - centres[j]) < edges[-1] / _NAMES for j in named)
         if not crowded or len(leaves) <= _FEW_LEAVES:
-            named.append(i)
+            named.append(int(i))
     named.sort()
     names = [trees.leaf_name(leaves[i][0], "value") for i in named]
     ax.set_xticks(centres[named], names, rotation=90, fontsize="small", parse_math=False)

@@ -1,15 +1,16 @@
 """What users save opens again, and a long run can go on from it.
 
 `stored/format-1.pickle` holds `results()` as release 0.1.0 made them, and `format-2.pickle` holds
-`newer_results()` from 0.2.0. `added-in-0.3.pickle` holds `newest_results()`, and
-`added-in-0.4.pickle` holds `results_added_in_0_4()`. Never regenerate one: a new format gets a new
-file, and a migration.
+`newer_results()` from 0.2.0. `added-in-0.3.pickle` holds `newest_results()`, `added-in-0.4.pickle`
+holds `results_added_in_0_4()`, and `added-in-0.5.pickle` holds `checked_results()`. Never
+regenerate one: a new format gets a new file, and a migration.
 """
 
 import dataclasses
 import pathlib
 import pickle
 
+import flax.serialization
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -49,7 +50,11 @@ OPTIMIZERS = {
 def results():
     states = {name: stepped(optimizer) for name, optimizer in OPTIMIZERS.items()}
     return jax.device_get(
-        {"estimate": estimate(KEY), "sensitivity": sensitivity(KEY).as_format_1(), **states}
+        {
+            "estimate": estimate(KEY).as_format_1(),
+            "sensitivity": sensitivity(KEY).as_format_1(),
+            **states,
+        }
     )
 
 
@@ -57,7 +62,7 @@ def newer_results():
     inputs = jd.from_salib({"names": ["a", "b"], "bounds": [[0, 1], [2, 5]]})
     return jax.device_get({
         "sensitivity": jd.dgsm(lambda x: {"y": x.prod(), "z": x}, inputs, KEY, num_samples=64),
-        "function": jd.function_diagonal(jnp.log, matvec_of(M), 3, KEY, num_probes=4),
+        "function": jd.function_diagonal(jnp.log, matvec_of(M), 3, KEY, num_probes=4).as_format_1(),
         "subspace": jd.active_subspace(jnp.prod, inputs, KEY, num_samples=64, rank=1),
     })  # fmt: skip
 
@@ -65,7 +70,7 @@ def newer_results():
 def newest_results():
     inputs, optimizer = {"w": jd.Uniform(jnp.zeros(3), 1)}, jd.optim.scale_by_lbfgs(2, key=KEY)
     return jax.device_get({
-        "calibrated": jd.calibrate(estimate(KEY), jd.hessian_matvec(loss, X), KEY, num_entries=4),
+        "calibrated": CHECKED["calibrated"](KEY).as_format_1(),
         "indices": jd.sobol_indices(lambda x: x["w"].prod(), inputs, KEY, num_samples=64),
         "lbfgs": optimizer.update(X, optimizer.init(X), X, value_fn=loss)[1],
     })  # fmt: skip
@@ -76,8 +81,62 @@ def results_added_in_0_4():
     return jax.device_get({
         "fit": jd.optim.minimize(lambda p: jnp.sum((p["w"] - 3) ** 2) + 1, X, KEY),
         "table": jd.sobol_indices_from_samples({"b": b, "a": a}, a * b, second_order=True),
-        "auto": jd.diagonal(lambda v: 3 * v - jnp.roll(v, 1), 2000, KEY),
+        "auto": jd.diagonal(lambda v: 3 * v - jnp.roll(v, 1), 2000, KEY).as_format_1(),
     })  # fmt: skip
+
+
+CHECKED = {
+    "estimate": estimate,
+    "function": lambda key: jd.function_diagonal(jnp.log, matvec_of(M), 3, key, num_probes=4),
+    "calibrated": lambda key: jd.calibrate(
+        estimate(KEY), jd.hessian_matvec(loss, X), key, num_entries=4
+    ),
+    "auto": lambda key: jd.diagonal(lambda v: 3 * v - jnp.roll(v, 1), 2000, key),
+}
+
+
+def checked_results():
+    return jax.device_get({name: make(KEY) for name, make in CHECKED.items()})
+
+
+@slow
+def test_the_results_with_a_bound_on_their_bias_are_unchanged():
+    stored, fresh = pickle.loads(STORED.with_stem("added-in-0.5").read_bytes()), checked_results()
+    assert jax.tree.structure(stored) == jax.tree.structure(fresh)
+    for name, old in stored.items():
+        assert_close(old.interval(0.25), fresh[name].interval(0.25), 1e-3)
+
+
+def by_flax(old, template, _):
+    return flax.serialization.from_bytes(template, flax.serialization.to_bytes(old))
+
+
+def by_orbax(old, template, folder):
+    """Earlier releases saved the fields that their pickles hold, by their names."""
+    fields = {k: v for k, v in vars(old).items() if k not in ("_law", "_source", "_roundoff")}
+    with ocp.StandardCheckpointer() as checkpointer:
+        checkpointer.save(folder / "old", jax.tree.map(jnp.asarray, fields))
+        checkpointer.wait_until_finished()
+        return checkpointer.restore(folder / "old", template.as_format_1())
+
+
+def by_leaves(old, template, _):
+    return from_leaves(old, template.as_format_1(), _)
+
+
+@slow
+@pytest.mark.parametrize("restore", [by_flax, by_orbax, by_leaves])
+@pytest.mark.parametrize(
+    ("name", "file"),
+    list(zip(CHECKED, ["format-1", "format-2", "added-in-0.3", "added-in-0.4"], strict=True)),
+)
+def test_an_estimate_of_format_1_restores_whole_and_merges(name, file, restore, tmp_path):
+    old = pickle.loads(STORED.with_stem(file).read_bytes())[name]
+    restored = restore(old, jax.eval_shape(CHECKED[name], KEY), tmp_path)
+    assert str(restored) == str(old)
+    assert_close(restored.interval(0.25), old.interval(0.25), 0)
+    new = CHECKED[name](jax.random.key(1))
+    assert jd.merge(restored, new).num_probes == old.num_probes + new.num_probes
 
 
 @slow
@@ -126,9 +185,14 @@ def test_later_formats_are_unchanged(name, make):
     if "calibrated" in stored:  # Its error is now that of all the entries, and has a range.
         old = stored["calibrated"]
         assert f"{old._median_error:.1%} off. `interval`" in " ".join(str(old).split())
-        errors = {"_median_error": old._median_error, "_norm_error": old._norm_error}
-        assert [getattr(fresh["calibrated"], name).dtype for name in errors] == ["float32"] * 2
+        errors = {x: getattr(old, x) for x in ("_median_error", "_norm_error", "_scores", "stderr")}
+        assert {flat(getattr(fresh["calibrated"], x)).dtype for x in errors} == {np.dtype("f4")}
         fresh["calibrated"] = dataclasses.replace(fresh["calibrated"], **errors)
+    if "function" in stored:  # Its `stderr` now counts the polynomial's error.
+        old = stored["function"]
+        assert np.all(old.stderr <= fresh["function"].stderr + 1e-6) and old._distance > 0
+        errors = {"stderr": old.stderr, "_distance": old._distance}
+        fresh["function"] = dataclasses.replace(fresh["function"], **errors)
     if "lbfgs" in stored:  # A small fit's diagonal is now exact, and is renewed sooner.
         changed = {name: getattr(stored["lbfgs"], name) for name in ("diagonal", "next_refresh")}
         for name, old in changed.items():

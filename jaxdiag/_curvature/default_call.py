@@ -23,6 +23,7 @@ from jaxdiag._curvature.propagation.method import CurvaturePropagation, estimate
 from jaxdiag._curvature.propagation.network import Kind
 from jaxdiag._dataflow.cost import operations
 from jaxdiag._estimators.calibrate import NUM_ENTRIES, as_calibrated, calibrated, drawn_places
+from jaxdiag._estimators.checked import with_product_error
 from jaxdiag._methods.auto import ways
 from jaxdiag._methods.auto.method import Auto
 from jaxdiag._methods.auto.run import Run
@@ -99,9 +100,9 @@ class DefaultCall:
         if is_cheap:
             found = self._stage(exact.every_entry, request) if run is None else run.estimate()
             return self._program(
-                _as_exact, found, self._description, run is None, self._num_entries
+                _as_exact, self._checked(found), self._description, run is None, self._num_entries
             )
-        own = dataclasses.replace(request, num_probes=count)
+        own = dataclasses.replace(request, num_probes=count, is_checked=False)
         if run is None:
             is_large_transformer = kind.has_attention and objective.space.size > _SMALL_TRANSFORMER
             may_compare = request.num_probes is not None or not is_large_transformer
@@ -110,7 +111,7 @@ class DefaultCall:
         inside = functools.partial(
             self._program, estimate_diagonal, objective, self._method, self.mode, silent
         )
-        found = run.beside(inside, self._description)
+        found = self._checked(run.beside(inside, self._description))
         is_exact = _is_exact(self._read(found._looks))
         as_it_is = functools.partial(
             self._program, _as_exact, found, found._description, False, self._num_entries
@@ -120,6 +121,10 @@ class DefaultCall:
             when(is_exact, as_it_is, differentiable=True),
             when(~is_exact, lambda: self._calibrated(found), differentiable=True),
         )
+
+    def _checked(self, found: Estimate) -> Estimate:
+        request = dataclasses.replace(self.request, schedule=self._silent)
+        return self._stage(_with_product_error, request, found) if request.is_checked else found
 
     def _is_reduction_known(self) -> bool:
         """Whether `reduce` closes over no tracer."""
@@ -190,8 +195,8 @@ class DefaultCall:
         return self._program(_calibrated_after, best, to_calibrate, columns[1], number)
 
     def _calibrated(self, found: Estimate) -> Estimate:
-        if not self._num_entries:
-            return found
+        if not self._num_entries:  # The leaves are those of an exact result.
+            return found if found._bias else self._checked(found)
         request = dataclasses.replace(self.request, num_probes=None, schedule=self._silent)
         return self._stage(_calibrate, request, found, self._num_entries)
 
@@ -211,6 +216,12 @@ def _joined_hessian(
     objective: Objective, mode: HessianMode, request: Request
 ) -> tuple[Operator, Request]:
     return joined(hessian_operator(objective, mode), request)
+
+
+def _with_product_error(
+    objective: Objective, mode: HessianMode, request: Request, found: Estimate
+) -> Estimate:
+    return with_product_error(*_joined_hessian(objective, mode, request), found)
 
 
 def _is_exact(stored_looks: Any) -> Any:

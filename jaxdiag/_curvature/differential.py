@@ -11,10 +11,12 @@ from jaxdiag._curvature.objective import Objective
 from jaxdiag._curvature.taylor import second_derivatives
 from jaxdiag._curvature.traces import Traces
 from jaxdiag._dataflow.graph import Graph
+from jaxdiag._estimators.checked import with_product_error
 from jaxdiag._estimators.jacobian import linearized
 from jaxdiag._methods.base import Method, Request
 from jaxdiag._runtime.compiled import compiled
 from jaxdiag._runtime.modes import can_be_compiled
+from jaxdiag._runtime.precision import matmul_precision
 from jaxdiag._runtime.sharding import AxisName, varying_like
 from jaxdiag._sampling.progress import Progress
 from jaxdiag._sampling.schedule import Schedule
@@ -27,6 +29,7 @@ from jaxdiag._vectors.space import Space
 from jaxdiag._vectors.trees import PyTree, Vector
 
 
+@matmul_precision()
 def laplacian(
     f: Callable[..., Any],
     x: PyTree,
@@ -80,6 +83,7 @@ def _laplacian(call: Traces) -> Estimate:
     return call.by_entries(of_real_output, call.image, "laplacian")
 
 
+@matmul_precision()
 def divergence(
     f: Callable[..., Any],
     x: PyTree,
@@ -134,7 +138,8 @@ def _divergence(call: Traces) -> Estimate:
             pairs = zip(rows(z), space.shapes, strict=True)
             return [each(y.reshape(-1, *leading)).reshape(shape) for y, shape in pairs]
 
-        return call.method._estimate(Operator(space, apply), request)
+        operator = Operator(space, apply)
+        return with_product_error(operator, request, call.method._estimate(operator, request))
 
     if call.takes_forms:
         return call.by_forms(forms, result, "divergence")

@@ -20,6 +20,7 @@ from jaxdiag._curvature.objective import with_arguments
 from jaxdiag._estimators.batches import as_arrays, is_pair
 from jaxdiag._methods.base import Request
 from jaxdiag._runtime.compiled import compiled
+from jaxdiag._runtime.precision import matmul_precision
 from jaxdiag._runtime.sharding import AxisName
 from jaxdiag._sampling.progress import Progress
 from jaxdiag._sampling.schedule import Schedule
@@ -38,6 +39,7 @@ _SAMPLED = declare(
 )
 
 
+@matmul_precision()
 def empirical_fisher_diagonal(
     loss: Callable[..., Any],
     params: PyTree,

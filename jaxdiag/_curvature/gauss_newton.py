@@ -18,6 +18,7 @@ from jaxdiag._methods.base import Method, Request, check_method
 from jaxdiag._methods.exact import Exact
 from jaxdiag._methods.rademacher import Rademacher
 from jaxdiag._runtime.compiled import compiled
+from jaxdiag._runtime.precision import matmul_precision
 from jaxdiag._runtime.sharding import AxisName, varying_axes, varying_like
 from jaxdiag._sampling.progress import Progress
 from jaxdiag._sampling.schedule import Schedule
@@ -115,9 +116,10 @@ def gauss_newton_diagonal(
     batch = as_pair(batch)
     examples = examples_for(model, space, batch, weights, batched)
     drawn_from = [request.key, schedule.device()]
-    problem = Problem.of(model, loss, space, examples, drawn_from, batched=batched)
-    problem.check_targets(batch[1])
-    found = compiled(_estimate, problem, method, request)
+    with matmul_precision("highest" if isinstance(method, Exact) else None):
+        problem = Problem.of(model, loss, space, examples, drawn_from, batched=batched)
+        problem.check_targets(batch[1])
+        found = compiled(_estimate, problem, method, request)
     may_be_concave = callable(loss) and _holds_nan(found)
     if may_be_concave and compiled(Problem.has_finite_curvature, problem):
         checks.warn(
@@ -142,6 +144,7 @@ def _holds_nan(estimate: Estimate) -> bool:
     return trees.is_concrete(values) and bool(jnp.isnan(trees.total(values)))
 
 
+@matmul_precision()
 def gauss_newton_matvec(
     model: Callable[..., Any],
     loss: Callable[[Any, Any], Any] | str,
@@ -172,6 +175,7 @@ def gauss_newton_matvec(
     space = problem.space
     shared = _linearized(problem)
 
+    @matmul_precision()
     def matvec(v: PyTree) -> PyTree:
         tangent = varying_like(space.cast(space.vector(v, "The vector")), space.point())
         at, push, pull = shared

@@ -1,5 +1,6 @@
 """Hessian-vector products and the Hessian's diagonal."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -14,12 +15,14 @@ from jaxdiag._curvature.hessian_products import (
 )
 from jaxdiag._curvature.objective import Objective, space_for, with_arguments
 from jaxdiag._curvature.propagation.method import (
+    Propagating,
     estimate_diagonal,
 )
 from jaxdiag._methods.auto.method import Auto
 from jaxdiag._methods.base import Method
 from jaxdiag._methods.choice import method_and_request
 from jaxdiag._runtime.compiled import compiled
+from jaxdiag._runtime.precision import matmul_precision
 from jaxdiag._runtime.sharding import AxisName, varying_axes
 from jaxdiag._sampling.progress import Progress
 from jaxdiag._sampling.schedule import Schedule
@@ -31,6 +34,7 @@ from jaxdiag._vectors.space import Space
 from jaxdiag._vectors.trees import PyTree
 
 
+@matmul_precision()
 def hessian_matvec(
     loss: Callable[..., Any],
     params: PyTree,
@@ -42,7 +46,8 @@ def hessian_matvec(
     """The map v ↦ ∇²loss(params)·v.
 
     The gradient is linearized once, and every product reuses it. A large loss with `remat` in it is
-    run again for each product, which keeps its memory down.
+    run again for each product, which keeps its memory down. Matrix products take full precision,
+    unless you have set one when you call this.
 
     Args:
         loss: `loss(params, *args)` returns a scalar, or `(scalar, aux)` with `has_aux`.
@@ -65,6 +70,7 @@ def hessian_matvec(
     refuse("loss", untracked_exchanges(objective.function.program))
     operator = hessian_operator(objective, mode)
 
+    @matmul_precision()
     def matvec(v: PyTree) -> PyTree:
         vector = space.cast(space.vector(v, "The vector"))
         if varying_axes(vector) <= varying_axes(space.point()):
@@ -124,14 +130,16 @@ def hessian_diagonal(
     schedule = Schedule(batch_size, axis_name, progress)
     reduction = Reduction.of(reduce, space)
     method, request = method_and_request(method, key, num_probes, schedule, reduction, space.size)
+    request = dataclasses.replace(request, is_checked=True)
     check_mode(mode)
     space = space.varying_like([request.key, request.schedule.device()])
-    objective = _objective(loss, space, args, has_aux)
-    check_whole("loss", objective.function.program, space, request.key, request.schedule.axis_name)
-
-    if isinstance(method, Auto):
-        return DefaultCall(objective, mode, request, method).estimate()
-    return compiled(estimate_diagonal, objective, method, mode, request)
+    # A method that looks inside the loss is neither exact nor proven.
+    with matmul_precision(None if isinstance(method, Propagating) else "highest"):
+        objective = _objective(loss, space, args, has_aux)
+        check_whole("loss", objective.function.program, space, request.key, schedule.axis_name)
+        if isinstance(method, Auto):
+            return DefaultCall(objective, mode, request, method).estimate()
+        return compiled(estimate_diagonal, objective, method, mode, request)
 
 
 def _objective(

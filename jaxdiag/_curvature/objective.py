@@ -8,10 +8,13 @@ import jax
 import jax.numpy as jnp
 
 from jaxdiag import _checks as checks
+from jaxdiag._operations import rule_of
+from jaxdiag._operations.effects import Print, writes_to_ref
 from jaxdiag._runtime.modes import twice_differentiable
 from jaxdiag._runtime.sharding import AxisName
 from jaxdiag._tracing.compat import varying_mesh_axes
 from jaxdiag._tracing.programs import Traced, traced
+from jaxdiag._tracing.rewriting import Rewrite
 from jaxdiag._vectors import trees
 from jaxdiag._vectors.operator import tracing
 from jaxdiag._vectors.settings import without_settings
@@ -60,6 +63,20 @@ class Objective:
             return scalar(output, name, _NOT_A_SCALAR)
 
         return cls(space.stripped(), twice_differentiable(traced(function, space.point())))
+
+    def without_effects(self) -> "Objective":
+        """The loss for a second pass: it prints nothing, and writes to copies of its `Ref`s."""
+        silent = Rewrite(lambda eqn: isinstance(rule_of(eqn), Print), lambda *_: [])
+        program = silent.retraced(self.function).program
+        if not writes_to_ref(program):
+            return dataclasses.replace(self, function=Traced(program, self.function.output))
+        refs = {i: x[...] for i, x in enumerate(program.consts) if isinstance(x, jax.Ref)}
+
+        def function(point: Vector) -> jax.Array:
+            own = [jax.new_ref(refs[i]) if i in refs else x for i, x in enumerate(program.consts)]
+            return jax.core.eval_jaxpr(program.jaxpr, own, *point)[0]
+
+        return dataclasses.replace(self, function=traced(function, self.space.point()))
 
     def at(self, point: Vector) -> "Objective":
         """The same loss at another point."""

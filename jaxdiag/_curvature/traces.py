@@ -7,15 +7,20 @@ from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxdiag import _checks as checks
 from jaxdiag._curvature.objective import space_for, with_arguments
+from jaxdiag._estimators.checked import has_interval
+from jaxdiag._estimators.linearity import MARGIN
 from jaxdiag._methods.base import Method, Probing, Request, check_method
 from jaxdiag._methods.exact import Exact
 from jaxdiag._methods.normalized_gaussian import NormalizedGaussian
 from jaxdiag._methods.rademacher import Rademacher
 from jaxdiag._runtime.batching import default_batch_size
 from jaxdiag._runtime.buffers import materialize
+from jaxdiag._runtime.sharding import from_first_device
+from jaxdiag._sampling import probes
 from jaxdiag._sampling.average import Average
 from jaxdiag._sampling.schedule import Schedule
 from jaxdiag._sampling.stream import MAX_BATCH, over_batch
@@ -29,6 +34,8 @@ from jaxdiag._vectors.operator import tracing
 from jaxdiag._vectors.reduction import TRACE, Reduction, Sum
 from jaxdiag._vectors.space import Space
 from jaxdiag._vectors.trees import PyTree, Vector
+
+_SQUARED_LENGTHS = np.array([0.7, 1.0, 1.3])  # No ratio is a power of two, so each rounds anew.
 
 Part = Callable[[Vector], jax.Array]
 """Picks one real number out of a result's leaves."""
@@ -107,7 +114,28 @@ class Traces:
             found = self._sum_over_unit_vectors(forms)
         reduction = Reduction(functools.partial(_one_form, forms), result, quantity)
         request = dataclasses.replace(self.request, reduction=reduction)
-        return self.method._result(found, self.space, request, count)
+        estimate = self.method._result(found, self.space, request, count)
+        if not has_interval(self.method, request):
+            return estimate
+        return estimate._with_bias(self._error_of(forms))
+
+    def _error_of(self, forms: Forms) -> Vector:
+        """A form grows as the square of its direction's length. What it lacks of that is error."""
+        space, count = self.space, len(_SQUARED_LENGTHS)
+
+        def direction(is_first: jax.Array, length: jax.Array) -> Vector:
+            pairs = zip(probes.fixed_vector(space, 0), probes.fixed_vector(space, 1), strict=True)
+            return [trees.scaled(jnp.where(is_first, u, v), length) for u, v in pairs]
+
+        directions = jax.vmap(lambda *x: space.cast(space.generate(direction, *x)))(
+            np.repeat([True, False], count), np.tile(np.sqrt(_SQUARED_LENGTHS), 2)
+        )
+        errors = []
+        for y in jax.lax.stop_gradient(forms(directions, summed=False)):
+            same = jax.vmap(trees.scaled)(trees.widen(y), np.tile(1 / _SQUARED_LENGTHS, 2))
+            spreads = moments.summarize(Samples(jnp.split(same, 2))).spread
+            errors.append(MARGIN * norms.hypot(*spreads))
+        return from_first_device(errors, self.request.schedule.axis_name)
 
     def _mean_over_probes(self, forms: Forms, method: Probing, count: int) -> Moments:
         def samples(leaves: Vector) -> Samples:
@@ -163,7 +191,7 @@ class Traces:
                 entry = trees.flatten(leaves)[k // parts]
                 return jnp.where(k % parts == 0, entry.real, entry.imag)
 
-            return trace_of(part, self.request)
+            return trace_of(part, dataclasses.replace(self.request, is_checked=True))
 
         found = jax.lax.map(one, jnp.arange(parts * result.size, dtype=jnp.int32))
 
@@ -174,10 +202,18 @@ class Traces:
             jax.lax.complex(*pair) if trees.is_complex(spec) else pair[0]
             for pair, spec in zip(by_leaf(found.value), result.specs, strict=True)
         ]
-        errors = [
-            jnp.where(jnp.isinf(pair[0]), jnp.inf, norms.hypot(*pair))
-            for pair in by_leaf(found.stderr)
-        ]
+
+        def sizes(numbers: jax.Array) -> Vector:
+            return [
+                jnp.where(jnp.isinf(pair[0]), jnp.inf, norms.hypot(*pair))
+                for pair in by_leaf(numbers)
+            ]
+
         first = jax.tree.map(lambda leaf: leaf[0], found)
         first = first._described(first._description.of_sum(quantity, len(values)))
-        return dataclasses.replace(first, value=result.result(values), stderr=result.result(errors))
+        return dataclasses.replace(
+            first,
+            value=result.result(values),
+            stderr=result.result(sizes(found.stderr)),
+            _bias=found._bias and sizes(found._bias[0]),
+        )

@@ -6,13 +6,14 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import numpy as np
 
 from jaxdiag import _checks as checks
 from jaxdiag._curvature import together
 from jaxdiag._curvature.default_call import DefaultCall
 from jaxdiag._curvature.local.method import LocalCurvature
 from jaxdiag._curvature.objective import Objective, pair, scalar, space_for
-from jaxdiag._curvature.propagation.method import estimate_diagonal
+from jaxdiag._curvature.propagation.method import estimate_diagonal, unchecked
 from jaxdiag._methods.auto.method import Auto
 from jaxdiag._methods.base import Method, check_method
 from jaxdiag._methods.choice import method_and_request
@@ -49,6 +50,9 @@ def value_grad_and_diagonal(
     `hessian_diagonal` gives for that key. The value and the gradient come from the forward and
     backward passes that the estimate needs anyway.
 
+    It keeps the loss's own precision, and does not measure the products' error. So the estimate is
+    `proven` only if that precision is full, as under `jax.default_matmul_precision("highest")`.
+
     Args:
         loss: It returns a real scalar, or `(scalar, aux)` with `has_aux`.
         argnums: The position of the argument to differentiate, or several positions. The gradient
@@ -71,8 +75,8 @@ def value_grad_and_diagonal(
     has_own_count = not check_method(method)._needs_budget or isinstance(method, Auto)
     count = checks.optional_count("num_probes", num_probes)
     count = None if has_own_count and count == 1 else count
-    is_one = not isinstance(argnums, Sequence)
-    numbers = [operator.index(n) for n in (argnums if isinstance(argnums, Sequence) else [argnums])]
+    is_one = np.ndim(argnums) == 0
+    numbers = [operator.index(n) for n in np.atleast_1d(argnums)]
 
     @functools.wraps(loss, assigned=("__name__", "__qualname__"), updated=())
     def transformed(*args: Any, key: jax.Array | None = None, **kwargs: Any) -> Any:
@@ -100,7 +104,7 @@ def value_grad_and_diagonal(
             else (lambda p: _split(of_params(p), has_aux)[0]),
             own,
             "loss",
-        )
+        ).without_effects()
         check_whole(
             "loss", objective.function.program, own, request.key, request.schedule.axis_name
         )
@@ -115,6 +119,7 @@ def value_grad_and_diagonal(
                 if isinstance(chosen, Auto)
                 else compiled(estimate_diagonal, objective, chosen, "auto", request)
             )
+        estimate = unchecked(objective, estimate, chosen, request)
         value = (found.value, with_aux(found.aux)) if has_aux else found.value
         return value, space.result(found.gradient), estimate
 

@@ -8,12 +8,14 @@ import jax
 import jax.numpy as jnp
 
 from jaxdiag import _checks as checks
+from jaxdiag._estimators.checked import check, voided_unless_linear, warn_unless, widened
 from jaxdiag._methods.auto.ways import EXACT
 from jaxdiag._methods.base import Method, Probing, Request, check_method, joined
 from jaxdiag._methods.choice import MAX_EXACT
 from jaxdiag._methods.exact import Exact
 from jaxdiag._methods.rademacher import Rademacher
 from jaxdiag._runtime.compiled import compiled
+from jaxdiag._runtime.precision import matmul_precision
 from jaxdiag._runtime.sharding import AxisName, varying_like
 from jaxdiag._sampling.progress import Progress
 from jaxdiag._sampling.schedule import Schedule
@@ -33,6 +35,7 @@ _MAX_BATCH = 64  # A wider batch would seldom fit between two checkpoints.
 Norm: TypeAlias = Literal["max", "entrywise"]
 
 
+@matmul_precision()
 def adaptive_diagonal(
     matvec: Matvec,
     like: PyTree,
@@ -57,8 +60,9 @@ def adaptive_diagonal(
         |valueᵢ − Aᵢᵢ| ≤ atol + rtol·maxⱼ|Aⱼⱼ|    (norm="max")
         |valueᵢ − Aᵢᵢ| ≤ atol + rtol·|Aᵢᵢ|        (norm="entrywise")
 
-    `converged` is false if `max_probes` came first, or a product was not finite. The result's
-    `interval` allows for the stopping. Being a `while_loop`, it has forward derivatives only.
+    `converged` is false if `max_probes` came first, or a product was not finite or not accurate
+    enough. The result's `interval` allows for the stopping. Being a `while_loop`, it has forward
+    derivatives only.
 
     Args:
         rtol: The relative tolerance.
@@ -102,11 +106,14 @@ def adaptive_diagonal(
             "`Rademacher()`, `NormalizedGaussian()` or `LowRank(fit_probes=...)`, or call "
             "`diagonal` with a fixed budget."
         )
-    operator = operator.checked(request.key, axis_name, warns=True)
+    operator = operator.checked(request.key, axis_name)
     if max_probes is None and size <= MAX_EXACT:
-        return with_doubts_of(operator, compiled(_exactly, operator, request))
-    run = _run_or_sweep if max_probes is None else _run
-    return with_doubts_of(operator, compiled(run, operator, probing, request, tolerance))
+        found, is_linear = compiled(_exactly, operator, request, tolerance)
+    else:
+        run = _run_or_sweep if max_probes is None else _run
+        found, is_linear = compiled(run, operator, probing, request, tolerance)
+    warn_unless(is_linear)
+    return with_doubts_of(operator, found)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -116,12 +123,15 @@ class _Tolerance:
     delta: Scalar
     norm: Norm
 
-    def is_met(self, estimate: Estimate) -> jax.Array:
+    def is_met(self, estimate: Estimate, *, is_exact: bool = False) -> jax.Array:
+        """An exact entry that came out as 0 meets any tolerance."""
         evidence, description = estimate._evidence(), estimate._description
         _, values, widths = half_widths(evidence, description, self.delta, simultaneous=True)
         radii = [
             h * 2**0.5 if trees.is_complex(x) else h for x, h in zip(values, widths, strict=True)
         ]
+        if is_exact:
+            radii = [jnp.where(x == 0, 0, h) for x, h in zip(values, radii, strict=True)]
         floors = [jnp.maximum(jnp.abs(x) - h, 0) for x, h in zip(values, radii, strict=True)]
         if self.norm == "max":
             peaks = [jnp.max(floor, initial=0).astype(float) for floor in floors]
@@ -143,14 +153,19 @@ def _checkpoints(limit: int, step: int) -> list[int]:
     return checkpoints
 
 
+_Outcome: TypeAlias = tuple[Estimate, jax.Array]
+"""The estimate, and whether `matvec` is linear."""
+
+
 class _Loop(NamedTuple):
     checkpoints_passed: jax.Array
     state: Moments
     go_on: jax.Array
 
 
-def _run(operator: Operator, method: Probing, request: Request, tolerance: _Tolerance) -> Estimate:
+def _run(operator: Operator, method: Probing, request: Request, tolerance: _Tolerance) -> _Outcome:
     operator, request = joined(operator, request)
+    products = check(operator, request, None)
     average = method._average(operator, request, _MAX_BATCH)
     step = math.lcm(SHORT_BATCH, request.schedule.num_devices)
     checkpoints = _checkpoints(average.stream.count, step)
@@ -158,7 +173,8 @@ def _run(operator: Operator, method: Probing, request: Request, tolerance: _Tole
 
     def read(state: Moments) -> Estimate:
         estimate = method._result(average.read(state), operator.space, request)
-        return dataclasses.replace(estimate, _looks=jnp.float32(len(checkpoints)))
+        estimate = dataclasses.replace(estimate, _looks=jnp.float32(len(checkpoints)))
+        return widened(estimate, request, products)._voided_unless(products.is_linear)
 
     def to_next_checkpoint(loop: _Loop) -> _Loop:
         passed = loop.checkpoints_passed + 1
@@ -171,29 +187,29 @@ def _run(operator: Operator, method: Probing, request: Request, tolerance: _Tole
 
     start = _Loop(jnp.int32(0), average.start(), jnp.bool_(True))
     estimate = read(jax.lax.while_loop(lambda loop: loop.go_on, to_next_checkpoint, start).state)
-    return dataclasses.replace(estimate, converged=tolerance.is_met(estimate))
+    return dataclasses.replace(estimate, converged=tolerance.is_met(estimate)), products.is_linear
 
 
-def _exactly(operator: Operator, request: Request) -> Estimate:
+def _exactly(operator: Operator, request: Request, tolerance: _Tolerance) -> _Outcome:
     """Unit vectors are no samples to share, so each device takes them all."""
     alone = dataclasses.replace(request.schedule, axis_name=None, progress=None)
     request = dataclasses.replace(request, num_probes=None, schedule=alone)
-    exact = Exact()._estimate(*joined(operator, request))
-    values = jax.tree.leaves(exact.value)
-    return dataclasses.replace(exact, converged=trees.all_finite(Joined.of(values).join(values)))
+    operator, request = joined(operator, request)
+    exact, is_linear = voided_unless_linear(operator, request, Exact()._estimate(operator, request))
+    return dataclasses.replace(exact, converged=tolerance.is_met(exact, is_exact=True)), is_linear
 
 
 def _run_or_sweep(
     operator: Operator, method: Probing, request: Request, tolerance: _Tolerance
-) -> Estimate:
+) -> _Outcome:
     """Probes, and then `Exact` if they fall short of the tolerance."""
-    probed = _run(operator, method, request, tolerance)
+    probed, is_linear = _run(operator, method, request, tolerance)
 
     def sweep(_: object) -> tuple[jax.Array, Estimate]:
-        exact = _exactly(operator, request)._in_place_of(probed, EXACT)
+        exact = _exactly(operator, request, tolerance)[0]._in_place_of(probed, EXACT)
         return varying_like((jnp.bool_(False), exact), probed)
 
     assert probed.converged is not None
     # Unlike a branch, a loop is skipped under `vmap` too, if no lane needs it.
-    start = varying_like((~probed.converged, probed), probed)
-    return jax.lax.while_loop(lambda loop: loop[0], sweep, start)[1]
+    start = varying_like((~probed.converged & is_linear, probed), probed)
+    return jax.lax.while_loop(lambda loop: loop[0], sweep, start)[1], is_linear

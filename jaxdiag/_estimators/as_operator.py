@@ -9,6 +9,7 @@ import scipy.sparse
 from jax.experimental import sparse
 
 from jaxdiag import _checks as checks
+from jaxdiag._runtime.callbacks import call_host
 from jaxdiag._vectors.linalg import dot
 from jaxdiag._vectors.matrices import Matrix, check_square
 from jaxdiag._vectors.operator import Matvec
@@ -48,7 +49,7 @@ def as_operator(A: Matrix) -> tuple[Matvec, PyTree]:
     dtype = jax.dtypes.canonicalize_dtype(np.dtype(A.dtype) if inexact else float)
     like = jax.ShapeDtypeStruct((int(A.shape[0]),), dtype)
     if has_products:
-        return _on_host(A, like), like
+        return on_host(A.matvec, like), like
     if scipy.sparse.issparse(A):
         A = sparse.BCOO.from_scipy_sparse(scipy.sparse.coo_array(A))
     if isinstance(A, sparse.BCSR):
@@ -73,11 +74,16 @@ def _sparse(A: sparse.BCOO) -> Matvec:
     return matvec
 
 
-def _on_host(A: Matrix, like: jax.ShapeDtypeStruct) -> Matvec:
-    def products(vectors: np.ndarray) -> np.ndarray:
-        rows = np.array(vectors).reshape(-1, like.size)
-        # Not `matmat`: its default passes columns of shape (n, 1), which `d * v` gets wrong.
-        images = np.stack([np.asarray(A.matvec(row)) for row in rows])
-        return images.reshape(vectors.shape).astype(like.dtype)
+def on_host(matvec: Matvec, like: PyTree) -> Matvec:
+    """A linear map on NumPy arrays of the types `like`, as one that JAX can trace and batch."""
+    specs, structure = jax.tree.flatten(like)
 
-    return lambda v: jax.pure_callback(products, like, v, vmap_method="expand_dims")
+    def products(*vectors: np.ndarray) -> list[np.ndarray]:
+        # One by one: SciPy's default `matmat` passes columns, which `d * v` gets wrong.
+        rows = [x.reshape(-1, *spec.shape) for x, spec in zip(vectors, specs, strict=True)]
+        given = [jax.tree.unflatten(structure, row) for row in zip(*rows, strict=True)]
+        images = [jax.tree.leaves(matvec(vector)) for vector in given]
+        by_leaf = zip(zip(*images, strict=True), vectors, strict=True)
+        return [np.stack(each).reshape(x.shape) for each, x in by_leaf]
+
+    return lambda v: call_host(products, like, *jax.tree.leaves(v), vmap_method="broadcast_all")

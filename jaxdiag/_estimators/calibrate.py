@@ -4,20 +4,22 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxdiag import _checks as checks
 from jaxdiag._estimators.exact_entries import exact_entries, operator_for
 from jaxdiag._runtime.compiled import compiled
+from jaxdiag._runtime.precision import matmul_precision
 from jaxdiag._runtime.sharding import AxisName
 from jaxdiag._sampling.progress import Progress
 from jaxdiag._sampling.schedule import Schedule
-from jaxdiag._statistics import conformal, measured
+from jaxdiag._statistics import conformal, measured, norms
 from jaxdiag._statistics.calibrated import Calibrated
 from jaxdiag._statistics.estimate import Estimate
 from jaxdiag._vectors import trees
 from jaxdiag._vectors.joined import Joined
 from jaxdiag._vectors.operator import Matvec, Operator
-from jaxdiag._vectors.places import Places
+from jaxdiag._vectors.places import Places, chances
 from jaxdiag._vectors.space import Space
 from jaxdiag._vectors.trees import PyTree
 
@@ -25,6 +27,7 @@ NUM_ENTRIES = 64
 _OWN_STREAM = 0xCA11  # So the entries are independent of probes that came from the same key.
 
 
+@matmul_precision()
 def calibrate(
     estimate: Estimate,
     matvec: Matvec,
@@ -39,9 +42,10 @@ def calibrate(
 ) -> Estimate:
     """The same estimate, with an `interval` that counts all of its error, bias included.
 
-    It draws m entries, each from a random leaf, and computes them exactly. Each scores
-    |exact − value|/s, for s = |value| + stderr + the leaf's typical |value|. The interval is
-    value ± q·s, where q is the ⌈(1 − δ)(m + 1)⌉-th smallest score: split conformal prediction.
+    It computes m random entries exactly. Each is as likely to be drawn from all the entries as from
+    a random leaf. It scores |exact − value|/s, for s = |value| + its noise + the leaf's typical
+    |value|. The interval is value ± q·s, where q is the ⌈(1 − δ)(m + 1)⌉-th smallest score: split
+    conformal prediction. `stderr` is raised to a quarter of the 95% interval's length.
 
     It holds a new entry, drawn in the same way, with probability at least 1 − δ over both draws,
     whatever the method. That is a statement about a share of the entries. It says nothing of an
@@ -83,9 +87,11 @@ def drawn_places(key: jax.Array, space: Space, count: int) -> Places:
 
 
 def calibrated(estimate: Estimate, places: Places, exact: jax.Array) -> Calibrated:
-    values, errors = jax.tree.leaves(estimate.value), jax.tree.leaves(estimate.stderr)
-    # A leaf was as likely as any other to be drawn, so each entry stands for its leaf's size.
-    weights = jnp.asarray([float(x.size) for x in values])[places.leaf]
+    known = estimate._evidence()
+    values, errors = known.value, known.noise
+    sizes = np.array([float(x.size) for x in values])
+    stands_for = sizes / np.where(sizes > 0, chances([x.shape for x in values]), 1)
+    weights = jnp.asarray(stands_for)[places.leaf]
     joined = Joined.of(values)
     places, values, errors = places.within(joined), joined.join(values), joined.join(errors)
     typical = conformal.typical_sizes(joined, values)
@@ -97,7 +103,15 @@ def calibrated(estimate: Estimate, places: Places, exact: jax.Array) -> Calibrat
     scores = jnp.where(error == 0, 0, error / scale.astype(error.dtype))
     ratios = jax.lax.stop_gradient(measured.relative(error, value, exact))
     found = measured.median_and_range(ratios, weights)
-    return Calibrated.of(estimate, jnp.sort(scores), typical, *measured.stored(found))
+    ranked = conformal.Scores(jnp.sort(scores), typical)
+    # With too few entries for a 95% interval, the widest one that they give.
+    widths = conformal.half_widths(ranked, joined, values, errors, max(0.05, 1 / (len(scores) + 1)))
+    beyond_noise = [
+        jnp.where(h > 2 * x, h * norms.root(1 - (2 * x / h) ** 2), 0)
+        for h, x in zip(*jax.lax.stop_gradient((widths, errors)), strict=True)
+    ]
+    widened = estimate._noise_alone()._with_bias(joined.split(beyond_noise, to_keep=True))
+    return Calibrated.of(widened, ranked, *measured.stored(found))
 
 
 def as_calibrated(exact: Estimate, count: int) -> Calibrated:
@@ -105,4 +119,7 @@ def as_calibrated(exact: Estimate, count: int) -> Calibrated:
     values = jax.tree.leaves(exact.value)
     joined, dtype = Joined.of(values), trees.wide_dtype(*(x.dtype for x in values))
     typical, zero = conformal.typical_sizes(joined, joined.join(values)), jnp.zeros((), dtype)
-    return Calibrated.of(exact, jnp.full(count, conformal.EXACT, dtype), typical, zero, zero)
+    if exact._bias is None:
+        exact = exact._with_bias([jnp.zeros_like(x) for x in jax.tree.leaves(exact.stderr)])
+    scores = conformal.Scores(jnp.full(count, conformal.EXACT, dtype), typical)
+    return Calibrated.of(exact, scores, zero, zero)

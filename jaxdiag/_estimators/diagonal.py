@@ -1,14 +1,17 @@
 """The diagonal and the trace of an operator."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 
+from jaxdiag._estimators.checked import has_interval, voided_unless_linear, warn_unless
 from jaxdiag._methods.auto.method import Auto
 from jaxdiag._methods.auto.run import Run
 from jaxdiag._methods.base import Method, Request, joined
 from jaxdiag._methods.choice import method_and_request
 from jaxdiag._runtime.compiled import compiled, is_bare
+from jaxdiag._runtime.precision import matmul_precision
 from jaxdiag._runtime.sharding import AxisName
 from jaxdiag._sampling.progress import Progress
 from jaxdiag._sampling.schedule import Schedule
@@ -18,7 +21,10 @@ from jaxdiag._vectors.operator import Matvec, Operator
 from jaxdiag._vectors.reduction import TRACE, Reduce, Reduction
 from jaxdiag._vectors.trees import PyTree
 
+Result = TypeVar("Result")
 
+
+@matmul_precision()
 def diagonal(
     matvec: Matvec,
     like: PyTree,
@@ -37,6 +43,9 @@ def diagonal(
     The default call, with neither `num_probes` nor `method`, is exact up to 256 entries. Above that
     it finds the matrix's structure, as `Auto` describes. With `num_probes` alone, it is the mean of
     z∘Az over that many vectors z of random signs.
+
+    Three to six further products measure the error of `matvec`'s own, which `stderr` and `interval`
+    then count. If they show that it is not linear, the result is NaN.
 
     Args:
         matvec: A linear map from a pytree to a pytree of the same shapes. It may be real or
@@ -70,6 +79,7 @@ def diagonal(
     )
 
 
+@matmul_precision()
 def trace(
     matvec: Matvec,
     like: PyTree,
@@ -100,21 +110,54 @@ def trace(
 
 
 def estimate_of(operator: Operator, method: Method, request: Request) -> Estimate:
-    checked = operator.checked(request.key, request.schedule.axis_name, warns=True)
-    return with_doubts_of(checked, estimate_by(checked, method, request))
+    operator = operator.checked(request.key, request.schedule.axis_name)
+    if not has_interval(method, request):
+        return with_doubts_of(operator, estimate_by(operator, method, request))
+    if _runs_in_stages(operator, method, request):
+        staged = estimate_by(operator, method, request)
+        found, is_linear = compiled(_checked, operator, request, staged)
+    else:
+        found, is_linear = _in_one_program(_estimate_and_check, operator, method, request)
+    warn_unless(is_linear)
+    return with_doubts_of(operator, found)
 
 
 def estimate_by(operator: Operator, method: Method, request: Request) -> Estimate:
-    """For an operator that has been checked."""
-    if request.selection is not None:  # Which columns are distinct must be known at trace time.
-        return compiled(lambda: _estimate(operator, method, request))
-    if not isinstance(method, Auto) or method._in_its_place(operator, request):
-        return compiled(_estimate, operator, method, request)
-    once = traced(lambda: request.reduce(operator.apply(operator.space.zeros())))
-    if is_bare(once.program.consts, request.key):
+    """For an operator whose program has been read. It takes the products as they come."""
+    if isinstance(method, Auto) and _runs_in_stages(operator, method, request):
         return Run(operator.space, request, method.max_bytes, joined, (operator,)).estimate()
-    return compiled(lambda: _estimate(operator, method, request))
+    return _in_one_program(_estimate, operator, method, request)
+
+
+def _chooses(operator: Operator, method: Method, request: Request) -> bool:
+    return isinstance(method, Auto) and not method._in_its_place(operator, request)
+
+
+def _runs_in_stages(operator: Operator, method: Method, request: Request) -> bool:
+    if not _chooses(operator, method, request):
+        return False
+    once = traced(lambda: request.reduce(operator.apply(operator.space.zeros())))
+    return is_bare(once.program.consts, request.key)
+
+
+def _in_one_program(
+    function: Callable[..., Result], operator: Operator, method: Method, request: Request
+) -> Result:
+    # Which columns are distinct, and which constants are traced, must be known at trace time.
+    if request.selection is not None or _chooses(operator, method, request):
+        return compiled(lambda: function(operator, method, request))
+    return compiled(function, operator, method, request)
 
 
 def _estimate(operator: Operator, method: Method, request: Request) -> Estimate:
     return method._estimate(*joined(operator, request))
+
+
+def _checked(operator: Operator, request: Request, found: Estimate) -> tuple[Estimate, jax.Array]:
+    return voided_unless_linear(*joined(operator, request), found)
+
+
+def _estimate_and_check(
+    operator: Operator, method: Method, request: Request
+) -> tuple[Estimate, jax.Array]:
+    return _checked(operator, request, _estimate(operator, method, request))

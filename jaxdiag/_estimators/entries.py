@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 from jaxdiag._estimators.diagonal import estimate_of
 from jaxdiag._methods.base import Method
 from jaxdiag._methods.choice import method_and_request
+from jaxdiag._runtime.precision import matmul_precision
 from jaxdiag._runtime.sharding import AxisName
 from jaxdiag._sampling.progress import Progress
 from jaxdiag._sampling.schedule import Schedule
@@ -18,6 +19,7 @@ from jaxdiag._vectors.selection import Selection
 from jaxdiag._vectors.trees import PyTree
 
 
+@matmul_precision()
 def entries(
     matvec: Matvec,
     like: PyTree,

@@ -7,11 +7,13 @@ from typing import Any
 import jax
 
 from jaxdiag import _checks as checks
+from jaxdiag._estimators.checked import with_error_of_squares
 from jaxdiag._methods.base import Request
 from jaxdiag._methods.choice import method_and_request
 from jaxdiag._methods.exact import Exact
 from jaxdiag._methods.rademacher import Rademacher
 from jaxdiag._runtime.compiled import compiled
+from jaxdiag._runtime.precision import matmul_precision
 from jaxdiag._runtime.sharding import AxisName, varying_like
 from jaxdiag._sampling import probes
 from jaxdiag._sampling.average import Average
@@ -33,6 +35,7 @@ from jaxdiag._vectors.trees import PyTree, Vector
 _NAME = declare("gram_diagonal", Traits("Add probes."))
 
 
+@matmul_precision()
 def gram_diagonal(
     factor: Matvec,
     like: PyTree,
@@ -93,14 +96,17 @@ def _estimate(
         images = grouping.join(factor(space.split(probe))[0])
         return Samples(request.reduce(grouping.split([trees.abs_squared(y) for y in images])))
 
-    if not exact:
-        draw = functools.partial(probes.sign_vector, request.key, space=space)
-        found = Average.of(draw, squares, request.budget(Rademacher()), request.schedule).run()
-        return request.result(found, image, "approximate", _NAME)
-
     def unit_vector(index: jax.Array) -> Vector:
         return varying_like(space.anchor(space.unit_vector(index)), request.key)
 
-    mean = Average.of(unit_vector, squares, space.size, request.schedule).run().mean
-    found = moments.summarize(Samples([space.size * x[None] for x in mean]))
-    return request.result(found, image, "exact", _NAME, space.size, ("exact",))
+    if exact:
+        mean = Average.of(unit_vector, squares, space.size, request.schedule).run().mean
+        found = moments.summarize(Samples([space.size * x[None] for x in mean]))
+        estimate = request.result(found, image, "exact", _NAME, space.size, ("exact",))
+    else:
+        draw = functools.partial(probes.sign_vector, request.key, space=space)
+        found = Average.of(draw, squares, request.budget(Rademacher()), request.schedule).run()
+        estimate = request.result(found, image, "approximate", _NAME)
+    if request.num_probes == 1:
+        return estimate
+    return with_error_of_squares(estimate, lambda z: factor(space.split(z))[0], space, request)

@@ -158,9 +158,8 @@ class _Run:
         _check_alike(self._results[0], result)
 
         def part(weight: Scalar, arguments: Arguments) -> WeightedSum:
-            return WeightedSum.of(
-                self._estimate(*arguments), jnp.asarray(weight, float), self._joined
-            )
+            found, has_bias = self._estimate(*arguments), self._results[0]._bias is not None
+            return WeightedSum.of(found, jnp.asarray(weight, float), self._joined, has_bias)
 
         def step(
             weight: Scalar, arguments: Arguments, so_far: WeightedSum

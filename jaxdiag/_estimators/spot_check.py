@@ -8,24 +8,22 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdiag import _checks as checks
-from jaxdiag._estimators.exact_entries import exact_entries, operator_for, ratio, relative_errors
-from jaxdiag._runtime.buffers import zeros_like_result
+from jaxdiag._estimators.exact_entries import exact_entries, operator_for, relative_errors
+from jaxdiag._estimators.linearity import gap_of
 from jaxdiag._runtime.compiled import compiled
+from jaxdiag._runtime.precision import matmul_precision
 from jaxdiag._runtime.sharding import AxisName
-from jaxdiag._sampling import probes
 from jaxdiag._sampling.progress import Progress
 from jaxdiag._sampling.schedule import Schedule
-from jaxdiag._sampling.stream import Stream
 from jaxdiag._serialization import serializable
 from jaxdiag._statistics.estimate import Estimate, hidden, static
 from jaxdiag._statistics.intervals import half_widths
-from jaxdiag._statistics.norms import vector_norm
 from jaxdiag._statistics.table import is_printable, left_out, table
 from jaxdiag._vectors import trees
 from jaxdiag._vectors.names import Names
 from jaxdiag._vectors.operator import Matvec, Operator
 from jaxdiag._vectors.places import Places
-from jaxdiag._vectors.trees import Index, PyTree, Vector
+from jaxdiag._vectors.trees import PyTree
 
 _MAX_ROWS = 32
 _DELTA = 0.05
@@ -43,8 +41,8 @@ class SpotCheck:
             both.
         norm_error: ‖estimate − exact‖/‖exact‖ over the entries.
         coverage: The share of them that the estimate's 95% interval holds.
-        nonlinearity: ‖A(u + v) − Au − Av‖/(‖Au‖ + ‖Av‖) for random u and v. For a linear map it is
-            near the rounding unit. If it is larger, the "exact" entries are no better than that.
+        nonlinearity: How far three products are from linear, over their size. For a linear map it
+            is near the rounding unit. If it is larger, the "exact" entries are no better than that.
         entries: The entries' numbers, counting through the flattened leaves in order.
         exact, value, stderr: Their exact values, their estimates, and the estimates' errors.
     """
@@ -88,13 +86,11 @@ class SpotCheck:
             f"The 95% interval {coverage}. The matvec is linear to {float(self.nonlinearity):.1g}.",
         ]
         if self.nonlinearity > _INEXACT * np.finfo(self.stderr.dtype).eps:
-            lines.append(
-                "That is above rounding, and these entries share its error. Intervals leave it "
-                "out unless they are given `product_error`."
-            )
+            lines.append("That is above rounding, and these entries share its error.")
         return lines
 
 
+@matmul_precision()
 def spot_check(
     estimate: Estimate,
     matvec: Matvec,
@@ -192,29 +188,5 @@ def _shares(sizes: list[int], count: int) -> list[int]:
 
 
 def _nonlinearity(operator: Operator, key: jax.Array) -> jax.Array:
-    space = operator.space
-
-    def draw(k: jax.Array) -> Vector:
-        # These are u, v and u + v. Signs and their halves add without rounding in any type.
-        u, v = (probes.sign_vector(key, jnp.int32(n), space) for n in (0, 1))
-        return [
-            trees.scaled(a, k != 1) + trees.scaled(b / 2, k != 0) for a, b in zip(u, v, strict=True)
-        ]
-
-    def add(state: tuple[Vector, jax.Array], image: Vector, k: Index) -> tuple[Vector, jax.Array]:
-        gap, size = state
-        sign = jnp.where(k == 2, -1, 1)
-        gap = [
-            total + trees.scaled(trees.widen(y[0]), sign)
-            for total, y in zip(gap, image, strict=True)
-        ]
-        return gap, size + jnp.where(k == 2, 0, vector_norm(image))
-
-    stream = Stream.of(draw, operator.apply, 3, Schedule(batch_size=1))
-
-    def first() -> tuple[Vector, jax.Array]:
-        image = [trees.widen(y[0]) for y in stream.batch(0, 1)]
-        return image, vector_norm(image)
-
-    gap, size = stream.fold(add, zeros_like_result(first))
-    return ratio(vector_norm(gap), size)
+    gap = gap_of(operator.apply, operator.space, 1, key)
+    return jnp.where(trees.all_finite(gap.signed), gap.share, jnp.nan)

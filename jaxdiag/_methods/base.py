@@ -35,6 +35,7 @@ class Request:
     reduction: Reduction | None = None
     selection: Selection | None = None
     joined: Joined | None = None
+    is_checked: bool = False  # Whether a Hessian's estimate measures the error of its products.
 
     @classmethod
     def of(
@@ -84,6 +85,26 @@ class Request:
         if self.reduction is None:
             return diagonal
         return self.reduction.apply(diagonal if self.reduction.is_trace else self.apart(diagonal))
+
+    @property
+    def is_of_diagonal(self) -> bool:
+        return self.reduction is None and self.selection is None
+
+    def wanted(self, rows: Vector) -> Vector:
+        """From a number for each row of the matrix, one for each value of the result."""
+        return self.reduce(self.paired(rows, rows)[1])
+
+    def as_leaves(self, wanted: Vector) -> Vector:
+        """Such numbers, with one array for each leaf of the result."""
+        if self.joined is None or not self.is_of_diagonal:
+            return wanted
+        return self.joined.split(wanted, to_keep=True)
+
+    def as_joined(self, leaves: Vector) -> Vector:
+        """The inverse of `as_leaves`."""
+        return (
+            leaves if self.joined is None or not self.is_of_diagonal else self.joined.join(leaves)
+        )
 
     def apart(self, vector: Vector) -> Vector:
         """The vector, with one array for each of the user's leaves."""

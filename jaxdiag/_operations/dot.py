@@ -83,8 +83,13 @@ class Dot(Contraction):
         """
         contracted, batched = eqn.params["dimension_numbers"]
         matrix_times_vector = rank_of(eqn, 1) == len(contracted[0]) < rank_of(eqn, 0)
-        if batched[0] or not matrix_times_vector or eqn.params["precision"] is not None:
+        if batched[0] or not matrix_times_vector:
             return None
+        precision = eqn.params["precision"]
+        if precision is not None and not (
+            isinstance(precision, tuple) and len(set(precision)) == 1
+        ):
+            return None  # It tells the operands apart.
         swapped = contracted[::-1], batched
         return lambda operands: compat.bind(eqn, operands[::-1], dimension_numbers=swapped)
 

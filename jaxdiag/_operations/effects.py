@@ -4,8 +4,9 @@ from collections.abc import Hashable
 
 from jax.extend import core
 
-from jaxdiag._operations.rule import Rule, register, rule_of
+from jaxdiag._operations.rule import GENERAL, Rule, register, rule_of
 from jaxdiag._tracing import programs
+from jaxdiag._tracing.control_flow import Control, contains
 
 
 class Collective(Rule):
@@ -25,7 +26,10 @@ class Callback(Rule):
 
 
 class Solver(Rule):
-    """It solves a linear system, by a method that its program does not show."""
+    """It solves a linear system, so its error may be linear, and far above rounding."""
+
+    def operations(self, eqn: core.JaxprEqn) -> float:
+        return GENERAL.operations(eqn)
 
 
 class Print(Rule):
@@ -61,6 +65,7 @@ register(
 )
 register("axis_index", DeviceIndex())
 register("io_callback pure_callback", Callback())
+register("custom_linear_solve spsolve triangular_solve tridiagonal_solve", Solver())
 register("linear_solve", Solver())  # Of lineax.
 register("debug_callback", DebugCallback())
 register("debug_print", Print())
@@ -68,6 +73,13 @@ register("freeze new_ref", Holding())
 register("get", Read())
 register("addupdate swap", Write())
 register("random_bits random_gamma random_poisson rng_bit_generator threefry2x32", Random())
+
+
+def may_solve(program: core.ClosedJaxpr) -> bool:
+    """Whether it runs a solver, loops to a tolerance, or hides its code on the host."""
+    rules = [rule_of(eqn) for eqn in programs.equations(program)]
+    found = any(isinstance(x, Solver | Callback) and not isinstance(x, Print) for x in rules)
+    return found or contains(program, Control.WHILE)
 
 
 def writes_to_ref(program: core.ClosedJaxpr) -> bool:

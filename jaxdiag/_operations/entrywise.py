@@ -88,18 +88,8 @@ class Ordering(Entrywise, Kinked):
     pass
 
 
-@dataclasses.dataclass(frozen=True)
-class Power(Entrywise):
-    """f(t·x) = tᵈ·f(x) for t > 0, in its first operand."""
-
-    degree: float | None = None  # None if it is a parameter, or the second operand.
-
-    def exponent(self, eqn: core.JaxprEqn) -> float | None:
-        """None if it is not known at trace time."""
-        if len(eqn.invars) == 1:
-            return eqn.params.get("y", self.degree)
-        exponent = eqn.invars[1]
-        return float(exponent.val) if isinstance(exponent, core.Literal) else None
+class SquareRoot(Entrywise):
+    """It takes one, or its reciprocal, as a normalization does."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -121,19 +111,13 @@ register("select_n", Choice(Linearity.LINEAR))
 register("clamp max min", Extreme(Linearity.LINEAR))
 register("ge gt le lt", Ordering())
 register("atan2 rem", Wrapping())
-register("ceil floor round", Entrywise(Linearity.CONSTANT))
-register("sign", Power(Linearity.CONSTANT, 0))
-register("stop_gradient", Power(Linearity.CONSTANT, 1))
-register("integer_pow pow", Power())
-register("square", Power(degree=2))
-register("sqrt", Power(degree=1 / 2))
-register("rsqrt", Power(degree=-1 / 2))
-register("cbrt", Power(degree=1 / 3))
+register("ceil floor round sign stop_gradient", Entrywise(Linearity.CONSTANT))
+register("rsqrt sqrt", SquareRoot())
 register("exp", Positive())
 register("logistic", Positive(upper_bound=1))
 register(
-    """acos acosh and asin asinh atan atanh bessel_i0e bessel_i1e cos cosh digamma eq erf
-    erf_inv erfc exp2 expm1 is_finite lgamma log log1p ne not one_minus_square or polygamma sin
-    sinh tan tanh""",
+    """acos acosh and asin asinh atan atanh bessel_i0e bessel_i1e cbrt cos cosh digamma eq erf
+    erf_inv erfc exp2 expm1 integer_pow is_finite lgamma log log1p ne not one_minus_square or
+    polygamma pow sin sinh square tan tanh""",
     Entrywise(),
 )

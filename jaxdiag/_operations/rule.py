@@ -123,7 +123,7 @@ class Rule:
         A primitive with no rule is taken to be as costly as a factorization of a matrix.
         """
         size = max((math.prod(shape_of(x)) for x in [*eqn.invars, *eqn.outvars]), default=0)
-        is_dense = self is _GENERAL and any(len(shape_of(x)) > 1 for x in eqn.invars)
+        is_dense = self is GENERAL and any(len(shape_of(x)) > 1 for x in eqn.invars)
         return size * (max(size**0.5, ENTRY_COST) if is_dense else ENTRY_COST)
 
     def before_vmap(self, eqn: core.JaxprEqn) -> Spelling | None:
@@ -160,7 +160,7 @@ class LayerRule(Rule, abc.ABC):
 
 
 RULES: dict[str, Rule] = {}
-_GENERAL = Rule()
+GENERAL = Rule()
 
 
 def register(names: str, rule: Rule) -> None:
@@ -169,8 +169,8 @@ def register(names: str, rule: Rule) -> None:
 
 
 def rule_of(eqn: core.JaxprEqn) -> Rule:
-    rule = RULES.get(compat.name(eqn), _GENERAL)
-    return rule if rule.holds_for(eqn) else _GENERAL
+    rule = RULES.get(compat.name(eqn), GENERAL)
+    return rule if rule.holds_for(eqn) else GENERAL
 
 
 def at_full_precision(eqn: core.JaxprEqn, operands: Operands, dtype: DTypeLike) -> Operands:

@@ -36,8 +36,10 @@ def materialize(make: Callable[[], Result]) -> Result:
     XLA's CPU backend otherwise recomputes it inside each consumer: a stencil would unpack its
     signs at every shifted read. It drops optimization barriers, but cannot fuse through a branch.
     """
-    if not on_cpu():
-        return make()
+    return in_own_kernel(make) if on_cpu() else make()
+
+
+def in_own_kernel(make: Callable[[], Result]) -> Result:
     once = traced(make)
     always = jax.lax.optimization_barrier(jnp.bool_(True))
     return jax.lax.cond(always, once, lambda: zeros_of_result(once))

@@ -17,6 +17,7 @@ import numpy as np
 from jax.extend import core
 from jax.interpreters import mlir
 
+from jaxdiag._runtime.callbacks import call_host
 from jaxdiag._runtime.sharding import varying_like
 from jaxdiag._tracing import compat
 
@@ -107,15 +108,13 @@ class _Call:
 
 
 def _lowered(context: Any, *operands: Any, call: _Call, specs: Sequence[Any]) -> Any:
-    def visit(*leaves: Any) -> list[np.ndarray]:
-        found = call(*(np.asarray(x, float if x.dtype.kind == "f" else None) for x in leaves))
-        with np.errstate(over="ignore"):
-            pairs = zip(jax.tree.leaves(found), specs, strict=True)
-            return [np.asarray(x, spec.dtype) for x, spec in pairs]
+    def visit(*leaves: np.ndarray) -> list[Any]:
+        wide = (np.asarray(x, float if x.dtype.kind == "f" else None) for x in leaves)
+        return jax.tree.leaves(call(*wide))
 
     def run(*leaves: jax.Array) -> list[jax.Array]:
         if not compat.is_for_export(context):
-            return jax.pure_callback(visit, list(specs), *leaves)
+            return call_host(visit, list(specs), *leaves, vmap_method=None)
         if call.is_traceable:
             return jax.tree.leaves(call(*leaves))
         return [jnp.zeros(spec.shape, spec.dtype) for spec in specs]

@@ -58,6 +58,11 @@ def on_cpu() -> bool:
     return getattr(device, "platform", device) == "cpu"
 
 
+def by_platform(cpu: Callable[[], Tree], default: Callable[[], Tree]) -> Tree:
+    """For a `default` that a CPU must not run, even if it was traced for another device."""
+    return cpu() if on_cpu() else jax.lax.platform_dependent(cpu=cpu, default=default)
+
+
 def num_shards(count: int) -> int:
     """The most equal parts that devices may have split an axis of this length into."""
     return math.gcd(count, jax.device_count()) if may_be_sharded() else 1
@@ -127,6 +132,12 @@ def from_first_device(tree: Tree, axis_name: AxisName) -> Tree:
         return jax.lax.psum(own, axis_name).astype(x.dtype)
 
     return jax.tree.map(shared, tree)
+
+
+def on_mesh(x: jax.Array) -> jax.Array:
+    """Under an explicit mesh, an array from the host is on one device until it is put there."""
+    is_off = jax.sharding.get_abstract_mesh().explicit_axes and jax.typeof(x).sharding.mesh.empty
+    return jax.sharding.reshard(x, jax.P()) if is_off else x
 
 
 def unsplit(x: jax.Array) -> jax.Array:

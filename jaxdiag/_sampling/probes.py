@@ -136,9 +136,21 @@ def pilots(like: jax.Array, count: int, axes: Container[int]) -> jax.Array:
     They vary along `axes`, and repeat along the others.
     """
     shape = [length if axis in axes else 1 for axis, length in enumerate(like.shape)]
-    word = numbered((count, *shape), jnp.uint32) + np.uint32(1)
+    return _fixed_noise((count, *shape), trees.wide_dtype(like.dtype))
+
+
+def fixed_vector(space: Space, number: int) -> Vector:
+    """A vector that needs no key, in float32 or wider. Each `number`, 0 or 1, gives another."""
+    return [
+        _fixed_noise(spec.shape, trees.real_dtype(trees.wide_dtype(spec.dtype)), 2 * i + number)
+        for i, spec in enumerate(space.specs)
+    ]
+
+
+def _fixed_noise(shape: tuple[int, ...], dtype: DTypeLike, number: int = 0) -> jax.Array:
+    """Entries that look uniform, with variance 1, from a hash of their places and of `number`."""
+    word = numbered(shape, jnp.uint32) + np.uint32((1 + number * 0x632BE5AB) % 2**32)
     for multiplier in (0x9E3779B1, 0x85EBCA6B):
         word = word * np.uint32(multiplier)
         word ^= word >> 15
-    uniform = (word >> 8).astype(jnp.int32).astype(trees.wide_dtype(like.dtype)) / 2**23 - 1
-    return 3**0.5 * uniform
+    return 3**0.5 * ((word >> 8).astype(jnp.int32).astype(dtype) / 2**23 - 1)

@@ -18,8 +18,8 @@ import numpy as np
 from jax.extend.random import threefry2x32_p
 
 from jaxdiag import _checks as checks
-from jaxdiag._runtime.buffers import materialize
-from jaxdiag._runtime.sharding import on_cpu, varying_like
+from jaxdiag._runtime.buffers import in_own_kernel
+from jaxdiag._runtime.sharding import by_platform, varying_like
 from jaxdiag._vectors.trees import Index
 
 Result = TypeVar("Result")
@@ -58,10 +58,14 @@ def _encrypted(
 ) -> Result:
     """What `keep` makes of the two words that Threefry gives for each pair of counters."""
     first, second = jax.random.key_data(key)
-    if on_cpu():
-        return materialize(lambda: keep(*_unrolled(first, second, high, low)))
-    operands = jnp.broadcast_arrays(first, second, high, low)
-    return keep(*threefry2x32_p.bind(*varying_like(operands, operands)))
+
+    def by_primitive() -> Result:
+        operands = jnp.broadcast_arrays(first, second, high, low)
+        return keep(*threefry2x32_p.bind(*varying_like(operands, operands)))
+
+    return by_platform(
+        lambda: in_own_kernel(lambda: keep(*_unrolled(first, second, high, low))), by_primitive
+    )
 
 
 def _rounds(first: Any, second: Any, high: Any, low: Any) -> tuple[Any, Any]:

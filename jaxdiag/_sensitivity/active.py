@@ -15,6 +15,7 @@ import numpy as np
 
 from jaxdiag import _checks as checks
 from jaxdiag._runtime.buffers import zeros_like_result
+from jaxdiag._runtime.precision import matmul_precision
 from jaxdiag._runtime.sharding import AxisName
 from jaxdiag._sampling import threefry
 from jaxdiag._sampling.progress import Progress
@@ -100,6 +101,7 @@ class ActiveSubspace:
         return "\n".join(lines + left_out(len(scores), _SHOWN, "inputs"))
 
 
+@matmul_precision()
 def active_subspace(
     f: Callable[..., Any],
     inputs: PyTree,

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 
 from jaxdiag import _checks as checks
+from jaxdiag._runtime.precision import matmul_precision
 from jaxdiag._runtime.sharding import AxisName
 from jaxdiag._sampling.progress import Progress
 from jaxdiag._sampling.schedule import Schedule
@@ -22,6 +23,7 @@ from jaxdiag._vectors.order import with_keys_like
 from jaxdiag._vectors.trees import PyTree
 
 
+@matmul_precision()
 def dgsm(
     f: Callable[..., Any],
     inputs: PyTree,
@@ -116,6 +118,7 @@ def _from_laws(
     return analysis.run(model, draw, points.count, points)
 
 
+@matmul_precision()
 def dgsm_from_samples(
     f: Callable[..., Any],
     samples: PyTree,

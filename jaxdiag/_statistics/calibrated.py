@@ -3,19 +3,19 @@
 import dataclasses
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxdiag import _checks as checks
-from jaxdiag._serialization import serializable
+from jaxdiag._serialization import stored_dataclass
 from jaxdiag._statistics.conformal import EXACT, SLACK, Scores
 from jaxdiag._statistics.estimate import Estimate, hidden
 from jaxdiag._statistics.intervals import Evidence
 from jaxdiag._statistics.measured import Measured
-from jaxdiag._vectors.trees import PyTree, Scalar, Vector, is_concrete
+from jaxdiag._vectors.trees import Scalar, Vector, is_concrete
 
 
-@serializable
-@jax.tree_util.register_dataclass
+@stored_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Calibrated(Estimate):
     """What `calibrate` returns. Pickles name this module, and checkpoints these fields."""
@@ -26,11 +26,17 @@ class Calibrated(Estimate):
     _norm_error: jax.Array = hidden()  # See `measured`.
 
     @classmethod
-    def of(cls, estimate: Estimate, *measured: PyTree) -> "Calibrated":
-        plain = estimate._uncalibrated()
-        if plain._evidence().distance is not None:  # That bound on the bias has no field here.
-            plain = plain._described(dataclasses.replace(plain._description, law="biased"))
-        return cls(*plain._shared_fields(), *measured)
+    def of(
+        cls, estimate: Estimate, scores: Scores, median: jax.Array, second: jax.Array
+    ) -> "Calibrated":
+        fields = estimate._shared_fields()
+        return cls(
+            **fields,
+            _scores=scores.ranked,
+            _typical=scores.typical,
+            _median_error=median,
+            _norm_error=second,
+        )
 
     @property
     def _is_exact(self) -> bool:
@@ -40,7 +46,11 @@ class Calibrated(Estimate):
     @property
     def proven(self) -> bool:
         """Unless it is exact, the interval holds for a share of the entries, and not for each."""
-        return self._is_exact
+        return self._is_exact and not self._description.has_doubts
+
+    @property
+    def _may_be_proven(self) -> bool:
+        return True
 
     def _check_interval(self, delta: Scalar, simultaneous: bool, inexact: bool) -> None:
         if self._is_exact and not inexact:
@@ -58,10 +68,22 @@ class Calibrated(Estimate):
             )
 
     def _evidence(self) -> Evidence:
-        return super()._evidence()._replace(scores=Scores(self._scores, self._typical))
+        known = super()._evidence()
+        return known._replace(bias=self._own_bias(), scores=Scores(self._scores, self._typical))
+
+    def _own_bias(self) -> Vector | None:
+        """That of an exact result's products. In any other, the scores stand for it."""
+        if self._bias is None:
+            return None
+        is_exact = jnp.asarray(self._scores)[..., 0] == EXACT
+        return [
+            jnp.where(jnp.expand_dims(is_exact, range(is_exact.ndim, x.ndim)), x, 0)
+            for x in self._bias
+        ]
 
     def _uncalibrated(self) -> Estimate:
-        return Estimate(*self._shared_fields())
+        plain, bias = self._noise_alone(), self._own_bias()
+        return plain if bias is None else plain._with_bias(bias)
 
     def _measured(self) -> Measured:
         count = 0 if self._is_exact else len(self._scores)

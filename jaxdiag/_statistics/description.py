@@ -26,16 +26,18 @@ Law: TypeAlias = Literal[
 
 Quantity: TypeAlias = Literal["diagonal", "entries", "trace", "reduced", "laplacian", "divergence"]
 
-Tag: TypeAlias = Literal["exact", "function", "inverse", "solver", "weighted"]
+Tag: TypeAlias = Literal["exact", "function", "inverse", "solver", "unchecked", "weighted"]
 """What sets a result apart from others by its method:
 
 - "exact": the method took unit vectors in place of its usual probes.
 - "function": the matrix is a polynomial that stands for a function of the user's matrix.
 - "inverse": the matrix is the inverse of the user's matrix, and each probe is a solve.
-- "solver": the products come from an iteration, which may have stopped short.
+- "solver": the products may come from a solver, whose error no check of them can show.
+- "unchecked": the products may have less than full precision, and their error was not measured.
 - "weighted": it is a weighted mean of estimates of different matrices.
 """
 
+DOUBTS: tuple[Tag, ...] = ("solver", "unchecked")
 PROVEN: tuple[Law, ...] = ("signs", "normal", "sphere", "searched", "exact")
 
 
@@ -70,7 +72,10 @@ class Traits(NamedTuple):
     range: tuple[float, float] = (-math.inf, math.inf)
     unit: str = "probe"
     sample: str = "probe"
-    if_nan: str = ""
+    if_nan: str = (
+        "Either a product was not finite, or the function is not linear in the vector. For a "
+        "gradient, use `hessian_matvec` or `hessian_diagonal`."
+    )
     of_matrix: bool = True
     choices: tuple[Choice, ...] = ()
 
@@ -132,7 +137,13 @@ class Description:
 
     @property
     def proven(self) -> bool:
+        """Whether a theorem covers the sampling error."""
         return all(law in PROVEN for law in self.laws)
+
+    @property
+    def has_doubts(self) -> bool:
+        """Whether the products may have an error that was not measured."""
+        return not self.tags.isdisjoint(DOUBTS)
 
     @property
     def has_entries_of_operator(self) -> bool:

@@ -23,19 +23,20 @@ class Evidence(NamedTuple):
     """The numbers that an interval is made from. Those of a `vmap` or `scan` have leading axes.
 
     Attributes:
+        noise: The standard error of the sampling alone.
         count: The number of independent samples.
         looks: What the run decided as it went: see `looks`.
         weight: Σz² for each entry, if its samples were divided by that.
-        distance: A bound on the bias of every entry.
+        bias: For each entry, a bound on all other error, apart from its own rounding.
         scores: The errors on exact entries. If given, they replace the law.
     """
 
     value: Vector
-    stderr: Vector
+    noise: Vector
     count: jax.Array  # type: ignore[assignment]
     looks: jax.Array
     weight: Vector | None = None
-    distance: jax.Array | None = None
+    bias: Vector | None = None
     scores: Scores | None = None
 
     @classmethod
@@ -120,9 +121,12 @@ def half_widths(
     entries.
     """
     joined = Joined.of(evidence.value, description.roundoff)
-    values, errors = joined.join(evidence.value), joined.join(evidence.stderr)
+    values, errors = joined.join(evidence.value), joined.join(evidence.noise)
+    biases = [jnp.zeros((), x.dtype) for x in errors]
+    biases = biases if evidence.bias is None else joined.join(evidence.bias)
     if evidence.scores is not None:
-        return joined, values, conformal.half_widths(evidence.scores, joined, values, errors, delta)
+        widths = conformal.half_widths(evidence.scores, joined, values, errors, delta)
+        return joined, values, list(map(jnp.add, widths, biases))
     parts = [2 if is_complex(x) else 1 for x in values]
     all_parts = sum(part * x.size for part, x in zip(parts, values, strict=True))
     shares = math.log(all_parts if simultaneous else max(parts))
@@ -131,12 +135,9 @@ def half_widths(
     weights = [None] * len(values) if evidence.weight is None else joined.join(evidence.weight)
 
     def width(
-        value: jax.Array, error: jax.Array, weight: jax.Array | None, eps: float
+        value: jax.Array, error: jax.Array, bias: jax.Array, weight: jax.Array | None, eps: float
     ) -> jax.Array:
         n = evidence.count.astype(error.dtype)
-        bias = jnp.asarray(0 if evidence.distance is None else evidence.distance).astype(
-            error.dtype
-        )
         if product_error is not None:
             # Over an entry's n samples, the products' errors form a vector of length at most
             # product_error·√n. That moves the regression's slope by at most itself over √Σz², and
@@ -150,7 +151,7 @@ def half_widths(
         return factor.astype(error.dtype) * jnp.where(jnp.isinf(factor), 1, error) + rounding + bias
 
     roundoff = [description.roundoff[group[0]] for group in joined.groups]
-    return joined, values, list(map(width, values, errors, weights, roundoff))
+    return joined, values, list(map(width, values, errors, biases, weights, roundoff))
 
 
 @jax.jit(static_argnames=("description", "simultaneous"))

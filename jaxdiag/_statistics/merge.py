@@ -1,5 +1,6 @@
 """Pooling results that were made with different keys."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any, Protocol, Self, TypeVar, runtime_checkable
 
@@ -10,7 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxdiag import _checks as checks
 from jaxdiag._runtime.sharding import AxisName, device_index, num_devices, numbered, varying_axes
-from jaxdiag._statistics.description import Tag
+from jaxdiag._statistics.description import DOUBTS, Tag
 from jaxdiag._statistics.estimate import Estimate
 from jaxdiag._statistics.weighted import weighted_mean
 from jaxdiag._vectors.joined import Joined
@@ -49,7 +50,10 @@ def merge(
     """Pools runs that used different keys and the same method.
 
     Without `weights` the runs must be on one matrix, and the result is what one run over all their
-    samples would give. Runs on different data need `weights`; `over_batches` does that for you.
+    samples would give. But a run that is exact, or whose default call found a better way, is not
+    diluted: each entry then comes from the run that knows it best.
+
+    Runs on different data need `weights`; `over_batches` does that for you.
 
     Args:
         *estimates: Results of the same type and shapes.
@@ -158,11 +162,18 @@ def _checked_weights(weights: Any, count: int, axis_name: AxisName) -> jax.Array
     return jnp.stack([jnp.asarray(x, float) for x in numbers])
 
 
+def _subject(estimate: Any) -> str:
+    """What it is an estimate of, whatever its method."""
+    return dataclasses.replace(estimate._description.without("exact", *DOUBTS), method="").label
+
+
 def _check_alike(first: Poolable, other: Poolable, *, weighted: bool) -> None:
-    if not weighted:
+    if not weighted and not (_is_random(first) and _is_random(other)):
+        kinds = {_subject(first), _subject(other)}  # Samples of any kind add nothing to it.
+    elif not weighted:
         kinds = {first._kind, other._kind}
     elif isinstance(first, Estimate) and isinstance(other, Estimate):
-        ignored: tuple[Tag, ...] = "exact", "solver", "weighted"
+        ignored: tuple[Tag, ...] = "exact", "weighted", *DOUBTS
         kinds = {each._description.without(*ignored).label for each in (first, other)}
     else:
         raise TypeError(

@@ -18,10 +18,10 @@ import jax.numpy as jnp
 from jaxdiag._runtime.sharding import AxisName
 from jaxdiag._statistics import looks, moments, norms
 from jaxdiag._statistics.description import Description, of_weighted_mean
-from jaxdiag._statistics.estimate import Approximated, Estimate, stored
+from jaxdiag._statistics.estimate import Estimate, stored
 from jaxdiag._statistics.moments import Moments
 from jaxdiag._vectors.joined import Joined
-from jaxdiag._vectors.trees import PyTree, Vector, real_dtype, scaled, wide_dtype
+from jaxdiag._vectors.trees import PyTree, Vector, scaled
 
 
 class _Totals(NamedTuple):
@@ -31,7 +31,6 @@ class _Totals(NamedTuple):
     squares: jax.Array  # Σw²
     without_error: jax.Array  # How many parts have no error of their own.
     num_probes: jax.Array
-    distance: jax.Array  # Σ w·distance, which bounds the bias. A part without a bound adds 0.
 
 
 class WeightedSum(NamedTuple):
@@ -39,11 +38,14 @@ class WeightedSum(NamedTuple):
 
     between: Moments  # Of their values, with the weights as x².
     within: Vector  # ‖w·stderr‖
+    bias: Vector | None  # Σ w·bias, if the parts have a bound on theirs.
     doubt: jax.Array  # ‖w²/√freedom‖, which says how well the parts know their errors.
     totals: _Totals
 
     @classmethod
-    def of(cls, estimate: Estimate, weight: jax.Array, joined: Joined) -> "WeightedSum":
+    def of(
+        cls, estimate: Estimate, weight: jax.Array, joined: Joined, has_bias: bool
+    ) -> "WeightedSum":
         """One part. If its weight is 0, not even a NaN in it counts."""
         counts = weight != 0
         weight = jnp.where(weight < 0, jnp.nan, weight)
@@ -53,7 +55,7 @@ class WeightedSum(NamedTuple):
         has_error = exact | (part.count > 1)
         values = [jnp.where(counts, x, 0) for x in joined.join(part.value)]
         errors = [
-            jnp.where(counts & has_error, scaled(x, weight), 0) for x in joined.join(part.stderr)
+            jnp.where(counts & has_error, scaled(x, weight), 0) for x in joined.join(part.noise)
         ]
         between = Moments(
             counts.astype(jnp.int32),
@@ -63,15 +65,18 @@ class WeightedSum(NamedTuple):
         )
         freedom = jnp.maximum(part.count - 1, 1).astype(weight.dtype)
         without_error = (counts & ~has_error).astype(jnp.int32)
-        bound = jnp.asarray(0 if part.distance is None else part.distance).astype(weight.dtype)
-        distance = jnp.where(counts, bound * weight, 0)
-        totals = _Totals(weight, weight**2, without_error, estimate.num_probes, distance)
-        return cls(between, errors, weight**2 / jnp.sqrt(freedom), totals)
+        bias = None
+        if has_bias:
+            bounds = joined.join(part.bias or [jnp.zeros_like(x) for x in part.noise])
+            bias = [jnp.where(counts, scaled(x, weight), 0) for x in bounds]
+        totals = _Totals(weight, weight**2, without_error, estimate.num_probes)
+        return cls(between, errors, bias, weight**2 / jnp.sqrt(freedom), totals)
 
     def plus(self, other: "WeightedSum") -> "WeightedSum":
         return WeightedSum(
             moments.merge([self.between, other.between]),
             [_hypot(a, b) for a, b in zip(self.within, other.within, strict=True)],
+            jax.tree.map(jnp.add, self.bias, other.bias),
             norms.hypot(self.doubt, other.doubt),
             jax.tree.map(jnp.add, self.totals, other.totals),
         )
@@ -82,6 +87,7 @@ class WeightedSum(NamedTuple):
         return WeightedSum(
             moments.merge([self.between], axis_name),
             [across(x) + inf for x, inf in zip(self.within, unknown, strict=True)],
+            jax.lax.psum(self.bias, axis_name),
             across(self.doubt),
             jax.lax.psum(self.totals, axis_name),
         )
@@ -89,7 +95,7 @@ class WeightedSum(NamedTuple):
     def mean(
         self, joined: Joined, structure: jax.tree_util.PyTreeDef, description: Description
     ) -> Estimate:
-        total, squares, without_error, num_probes, distance = self.totals
+        total, squares, without_error, num_probes = self.totals
         effective = total**2 / squares
         from_parts = without_error == 0
         spread_is_known = (self.between.count > 1) & (effective > 1)
@@ -119,10 +125,9 @@ class WeightedSum(NamedTuple):
             _looks=jnp.float32(1),
             **stored(description),
         )
-        if "function" not in description.tags or description.law == "biased":
+        if self.bias is None:
             return mean
-        dtype = real_dtype(wide_dtype(*(x.dtype for x in values)))
-        return Approximated.of(mean, (distance / total).astype(dtype))
+        return mean._with_bias(joined.split([scaled(x, 1 / total) for x in self.bias]))
 
 
 def _hypot(a: jax.Array, b: jax.Array) -> jax.Array:
@@ -142,7 +147,9 @@ def weighted_mean(
         size if axis_name is None else jax.lax.psum(size, axis_name)
     )
     joined = Joined.of(jax.tree.leaves(first.value))
-    parts = [WeightedSum.of(each, weights[k] * inverse, joined) for k, each in enumerate(estimates)]
+    plain = [each._uncalibrated() for each in estimates]
+    has_bias = any(each._evidence().bias is not None for each in plain)
+    parts = [WeightedSum.of(x, weights[k] * inverse, joined, has_bias) for k, x in enumerate(plain)]
     found = functools.reduce(WeightedSum.plus, parts)
     if axis_name is not None:
         found = found.over_devices(axis_name)

@@ -7,7 +7,7 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 
-from jaxdiag._runtime.sharding import on_cpu
+from jaxdiag._runtime.sharding import by_platform
 
 Factors = TypeVar("Factors")
 
@@ -21,6 +21,5 @@ def factorized(factorize: Callable[[jax.Array], Factors], matrix: jax.Array) -> 
     pool that they run in, so two of them at once can deadlock a machine with two cores.
     """
     fixed = jax.lax.stop_gradient(matrix)
-    if not on_cpu():
-        return factorize(fixed)
-    return jax.custom_batching.sequential_vmap(lambda one: factorize(one))(fixed)
+    in_a_loop = jax.custom_batching.sequential_vmap(lambda one: factorize(one))
+    return by_platform(lambda: in_a_loop(fixed), lambda: factorize(fixed))

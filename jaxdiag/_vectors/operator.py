@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdiag import _checks as checks
-from jaxdiag._dataflow.homogeneity import is_plainly_nonlinear, may_iterate
+from jaxdiag._operations.effects import may_solve
 from jaxdiag._runtime.sharding import AxisName, device_index, unsplit, varying_like
 from jaxdiag._tracing.compat import varying_mesh_axes
 from jaxdiag._tracing.programs import traced
@@ -29,12 +29,10 @@ _HOST_MATVEC = (
     " A NumPy or SciPy matvec can be wrapped in a `scipy.sparse.linalg.LinearOperator` and given "
     "to `as_operator`."
 )
-_NOT_LINEAR = (
-    "`matvec` is not a linear function of its argument, so the result may mean nothing, and is not "
-    "`proven`. If it is a gradient, use `hessian_matvec(f, x)` or `hessian_diagonal`; for a "
-    "Jacobian, use `jax.linearize(f, x)[1]`. If it only approximates a linear map, `spot_check` "
-    "measures how well."
-)
+
+
+class NotTraceable(TypeError):
+    """A user's function needs the values of its argument."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,9 +40,7 @@ class Operator:
     space: Space
     apply: Callable[[Vector], Vector]
     symmetry: Literal["known", "likely", "unknown"] = "unknown"  # Whether A = Aᴴ.
-    # What `checked` found in its program:
-    nonlinear: bool = False
-    iterates: bool = False  # It may run a solver, and so be only as linear as that is accurate.
+    may_solve: bool = False  # Whether `checked` found a solver in its program.
 
     @classmethod
     def of(
@@ -64,7 +60,7 @@ class Operator:
         space = without_settings(space_like(like), apply)
         return cls(space, functools.partial(apply, space))
 
-    def checked(self, key: jax.Array, axis_name: AxisName, *, warns: bool = False) -> "Operator":
+    def checked(self, key: jax.Array, axis_name: AxisName) -> "Operator":
         """This operator, once its program has been read. Probes reuse the trace that was read."""
         space = self.space
 
@@ -73,19 +69,17 @@ class Operator:
 
         once = traced(self.apply, traced(zeros).program.out_avals)
         once = as_one_operator("matvec", once, space, key, axis_name)
-        nonlinear, iterates = is_plainly_nonlinear(once.program), may_iterate(once.program)
-        if nonlinear and warns:
-            checks.warn(_NOT_LINEAR)
+        solves = may_solve(once.program)
         types = once.program.in_avals
         keeps_types = [x.dtype for x in types] == [y.dtype for y in once.program.out_avals]
         if keeps_types and all(x.sharding.mesh.empty for x in types):  # No other types will come.
-            return Operator(_without_values(space), once, self.symmetry, nonlinear, iterates)
+            return Operator(_without_values(space), once, self.symmetry, solves)
 
         def apply(vector: Vector) -> Vector:
             same_types = [jax.typeof(x) for x in vector] == list(types)
             return once(vector) if same_types else self.apply(vector)
 
-        return Operator(space, apply, self.symmetry, nonlinear, iterates)
+        return Operator(space, apply, self.symmetry, solves)
 
     def joined(self) -> "Operator":
         """This operator on vectors whose small leaves are joined. Only `apply` splits them."""
@@ -100,6 +94,16 @@ class Operator:
 
         return dataclasses.replace(self, space=space, apply=apply)
 
+    def held_fixed(self) -> "Operator":
+        """The same map, with no derivative in what it closes over. It can still be transposed."""
+
+        def apply(vector: Vector) -> Vector:
+            once = traced(self.apply, vector)
+            constants = [_fixed(x) for x in once.program.consts]
+            return once.result(jax.core.eval_jaxpr(once.program.jaxpr, constants, *vector))
+
+        return dataclasses.replace(self, apply=apply)
+
     def on_flat_vector(self, flat: jax.Array) -> jax.Array:
         """`apply`, with all the entries in one array. Over explicit mesh axes it is not split."""
 
@@ -113,6 +117,11 @@ class Operator:
             return self
         specs = [s.update(dtype=wide_dtype(s.dtype, jnp.complex64)) for s in self.space.specs]
         return dataclasses.replace(self, space=dataclasses.replace(self.space, specs=specs))
+
+
+def _fixed(constant: Any) -> Any:
+    may_vary = checks.is_traced(constant) and not isinstance(constant, jax.Ref)
+    return jax.lax.stop_gradient(constant) if may_vary else constant
 
 
 def _without_values(space: Space) -> Space:
@@ -153,7 +162,7 @@ def tracing(name: str, usage: str = "", alternative: str = "") -> Iterator[None]
         needs_values = jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError
         # Compiled code, such as SciPy's solvers, refuses a tracer in words of its own.
         if isinstance(error, needs_values) or re.search(r"(not|got) .?[\w.]*Tracer\b", str(error)):
-            raise TypeError(
+            raise NotTraceable(
                 f"`{name}` cannot be traced by JAX: it calls NumPy or branches in Python on its "
                 f"input. Write it with `jax.numpy` and `jax.lax`.{alternative}"
             ) from error

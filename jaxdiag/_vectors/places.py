@@ -33,10 +33,10 @@ class Places(NamedTuple):
 
     @classmethod
     def random(cls, key: jax.Array, shapes: Shapes, count: int) -> "Places":
-        """Independent ones: each a leaf at random, and then an entry in it."""
+        """Independent ones: each a leaf by its `chances`, and then an entry in it."""
         which, where = jax.random.split(key)
-        filled = np.flatnonzero([math.prod(shape) for shape in shapes])
-        leaf = _rows(filled, jax.random.randint(which, (count,), 0, len(filled)))
+        leaf = jax.random.choice(which, len(shapes), (count,), p=jnp.asarray(chances(shapes)))
+        leaf = leaf.astype(jnp.int32)
         lengths = _rows(_lengths(shapes), leaf)
         return cls(leaf, jax.random.randint(where, lengths.shape, 0, lengths, jnp.int32))
 
@@ -83,6 +83,12 @@ class Places(NamedTuple):
             return found
 
         return [of_leaf(i, shape) for i, shape in enumerate(shapes)]
+
+
+def chances(shapes: Shapes) -> np.ndarray:
+    """Half the draws treat the leaves alike, and half the entries, so that neither is left out."""
+    sizes = np.array([float(math.prod(shape)) for shape in shapes])
+    return ((sizes > 0) / np.count_nonzero(sizes) + sizes / sizes.sum()) / 2
 
 
 def _lengths(shapes: Shapes) -> np.ndarray:

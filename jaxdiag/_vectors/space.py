@@ -11,7 +11,7 @@ from jax.typing import DTypeLike
 
 from jaxdiag import _checks as checks
 from jaxdiag._dataflow.plain import defers_a_sum, summed
-from jaxdiag._runtime.sharding import anchored, numbered, varying_axes, varying_like
+from jaxdiag._runtime.sharding import anchored, numbered, on_mesh, varying_axes, varying_like
 from jaxdiag._vectors import trees
 from jaxdiag._vectors.joined import Joined
 from jaxdiag._vectors.trees import PyTree, Vector, check_leaves, is_inexact, offsets
@@ -187,7 +187,7 @@ class Space:
     def place(self, vector: Sequence[jax.Array]) -> Vector:
         """Gives each array the sharding of its leaf."""
         return [
-            x if spec.sharding is None else jax.sharding.reshard(x, spec.sharding)
+            on_mesh(x) if spec.sharding is None else jax.sharding.reshard(x, spec.sharding)
             for x, spec in zip(vector, self.specs, strict=True)
         ]
 

@@ -130,7 +130,8 @@ class HessianSettings:
         checks.function("obj_fn", obj_fn, "It maps the parameters to the scalar loss.")
         complete = completed(space, all_params)
         with explained(space, all_params):
-            return self._over_replicas(lambda point: obj_fn(complete(point)), space.point())
+            found = self._over_replicas(lambda point: obj_fn(complete(point)), space.point())
+        return found.without_effects()
 
     def _over_replicas(self, loss: Callable[[Vector], jax.Array], point: Vector) -> Objective:
         """An objective whose Hessian, averaged over the replicas, is that of their mean loss."""

@@ -80,7 +80,11 @@ def first_state(point: Vector, memory_size: int, key_data: jax.Array) -> LBFGSSt
 
 
 def direction(
-    objective: Objective | None, params: Vector, updates: Vector, state: LBFGSState
+    objective: Objective | None,
+    params: Vector,
+    updates: Vector,
+    state: LBFGSState,
+    is_scaled: bool = True,
 ) -> tuple[Vector, LBFGSState]:
     """The inverse Hessian times the gradient. With no `objective` it is that of plain L-BFGS."""
     point, gradient = ([trees.widen(x) for x in each] for each in (params, updates))
@@ -101,7 +105,7 @@ def direction(
     newest_y, newest_weight = history.newest()
     gamma = 1 / (newest_weight * inner(newest_y, _divided(newest_y, scales)))
     gamma = _positive_or(gamma, state.gamma).astype(state.gamma.dtype)
-    factor = jnp.where(gamma > 0, gamma, length.astype(gamma.dtype))
+    factor = jnp.where(gamma > 0, gamma, length.astype(gamma.dtype)) if is_scaled else 1.0
     found = history.inverse_times(
         gradient, lambda q: [trees.scaled(x, factor) for x in _divided(q, scales)]
     )

@@ -14,6 +14,7 @@ from jaxdiag._curvature.losses.output_loss import output_loss
 from jaxdiag._curvature.objective import parameter_space
 from jaxdiag._methods.base import Method
 from jaxdiag._methods.rademacher import Rademacher
+from jaxdiag._runtime.precision import matmul_precision
 from jaxdiag._runtime.sharding import AxisName, num_devices
 from jaxdiag._vectors.space import Space
 from jaxdiag._vectors.trees import PyTree, Vector
@@ -107,7 +108,8 @@ def gauss_newton_diagonal_fn(
         complete = curvature.completed(space, all_params)
         if num_devices(axis_name) > 1:  # Each replica's examples get signs of their own.
             key = jax.random.fold_in(key, jax.lax.axis_index(axis_name))
-        with curvature.explained(space, all_params):
+        # A training step keeps the user's precision, also for `Exact()`.
+        with curvature.explained(space, all_params), matmul_precision("default"):
             found = gauss_newton_diagonal(
                 lambda point, *rest: model(complete(point), *rest),
                 loss,

@@ -33,6 +33,7 @@ _LIKE_PARAMS = ("params", "updates", "diff_params_memory", "diff_updates_memory"
 
 def scale_by_lbfgs(
     memory_size: int = 10,
+    scale_init_precond: bool = True,
     *,
     key: jax.Array,
     method: Method | None = None,
@@ -82,7 +83,7 @@ def scale_by_lbfgs(
             real_parts(space.vector(updates, "The gradients")),
         )
         loss = functools.partial(value_fn, **_arguments_of(value_fn, extra))
-        objective = _objective(loss, space, all_params)
+        objective = _objective(loss, space, all_params) if scale_init_precond else None
         chosen = settings if method is not None else default_settings(point, num_probes)
 
         def moving(tree: PyTree) -> Any:
@@ -94,7 +95,7 @@ def scale_by_lbfgs(
             return dataclasses.replace(space, leaves=leaves).argument(typed_as(space, vector))
 
         flat = state._replace(**{name: moving(getattr(state, name)) for name in _LIKE_PARAMS})
-        found, flat = compiled(_step, chosen, objective, point, gradient, flat)
+        found, flat = compiled(_step, chosen, objective, point, gradient, flat, scale_init_precond)
         fields = {
             name: put_back(getattr(state, name), getattr(flat, name)) for name in _LIKE_PARAMS
         }
@@ -114,7 +115,7 @@ def _objective(
                 lambda point: loss(complete(typed_as(space, point))),
                 Space.of(real_parts(space.point()), "params"),
                 "value_fn",
-            )
+            ).without_effects()
     except curvature.HiddenParameters as error:
         checks.warn(f"{error} Until then, {_IS_PLAIN}")
         return None
@@ -142,9 +143,10 @@ def _step(
     point: Vector,
     gradient: Vector,
     state: LBFGSState,
+    is_scaled: bool,
 ) -> tuple[Vector, LBFGSState]:
     if objective is None or not has_curvature(objective, "value_fn"):
-        return direction(None, point, gradient, state)
+        return direction(None, point, gradient, state, is_scaled)
     state = refreshed_if_due(settings, objective, gradient, state)
     return direction(objective, point, gradient, state)
 
@@ -162,11 +164,12 @@ def _arguments_of(value_fn: Callable[..., Any], extra: dict[str, Any]) -> dict[s
 def lbfgs(
     learning_rate: optax.ScalarOrSchedule | None = None,
     memory_size: int = 10,
+    scale_init_precond: bool = True,
+    linesearch: optax.GradientTransformation | None = ZOOM,
     *,
     key: jax.Array,
     method: Method | None = None,
     num_probes: int = 4,
-    linesearch: optax.GradientTransformation | None = ZOOM,
 ) -> optax.GradientTransformationExtraArgs:
     """L-BFGS that scales itself by the Hessian's diagonal, for full-batch fits.
 
@@ -183,11 +186,13 @@ def lbfgs(
         learning_rate: A factor on the direction, ahead of the line search.
         memory_size: How many pairs to keep. It holds twice as many copies of the parameters, and
             three more; the line search holds one.
+        scale_init_precond: If False, the recursion starts from the identity, as in optax, and no
+            diagonal is estimated.
+        linesearch: One of optax's, by default its zoom as in `optax.lbfgs`, or None.
         key: A PRNG key.
         method: The estimator of the diagonal. By default it is `Exact()` for up to 256 parameters,
             and `LocalCurvature()` for more.
         num_probes: Probes for each estimate.
-        linesearch: One of optax's, by default its zoom as in `optax.lbfgs`, or None.
 
     >>> import optax
     >>> def loss(x):
@@ -205,7 +210,9 @@ def lbfgs(
     1000 0.001
     """
     return optax.chain(
-        scale_by_lbfgs(memory_size, key=key, method=method, num_probes=num_probes),
+        scale_by_lbfgs(
+            memory_size, scale_init_precond, key=key, method=method, num_probes=num_probes
+        ),
         optax.scale(-1.0) if learning_rate is None else optax.scale_by_learning_rate(learning_rate),
         optax.identity() if linesearch is None else _with_all_params(linesearch),
     )

@@ -12,6 +12,7 @@ from jaxdiag import _checks as checks
 from jaxdiag._curvature.hessian_products import hessian_operator
 from jaxdiag._curvature.objective import Objective
 from jaxdiag._runtime.compiled import compiled
+from jaxdiag._runtime.precision import matmul_precision
 from jaxdiag._runtime.sharding import unsplit, varying_like
 from jaxdiag._sampling.progress import Bar, Progress
 from jaxdiag._sampling.schedule import Schedule
@@ -35,6 +36,7 @@ _FURTHER = 0.01  # Of the way from the start.
 _FOR_THE_MEDIAN = 1024  # Entries.
 
 
+@matmul_precision()
 def minimize(
     loss: Callable[..., Any],
     params: PyTree,

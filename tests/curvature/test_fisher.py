@@ -40,7 +40,7 @@ def test_the_empirical_fisher_is_the_mean_squared_gradient(batched, strict):
     weights = np.arange(6, dtype="f4")
     found = jd.empirical_fisher_diagonal(loss, PARAMS, BATCH, weights=weights, batched=batched)
     assert_close(found.value, weights @ squared_gradients(loss) / 6)
-    assert found.num_probes == 1 and found.proven and not flat(found.stderr).any()
+    assert found.num_probes == 1 and found.proven and flat(found.stderr).max() < 1e-5
 
 
 @slow

@@ -30,7 +30,8 @@ def check(loss, params, has_aux=False, **options):
 
     found = jax.jit(jd.value_grad_and_diagonal(loss, 0, has_aux, **options))(params, key=KEY)
     expected = jax.jit(apart)(params)
-    assert jax.tree.structure(found) == jax.tree.structure(expected)
+    structures = [jax.tree.structure((*x[:2], x[2].value, x[2].stderr)) for x in (found, expected)]
+    assert structures[0] == structures[1] and found[2]._kind == expected[2]._kind
     assert_close(found[:2], flat(expected[:2]), 1e-4)
     assert_close(found[2].value, flat(expected[2].value), 1e-3)
     np.testing.assert_allclose(
@@ -40,6 +41,34 @@ def check(loss, params, has_aux=False, **options):
         1e-4 * abs(flat(found[2].value)).max(),
     )
     assert found[2].num_probes == expected[2].num_probes
+
+
+@pytest.mark.filterwarnings("ignore:LocalCurvature cannot look inside")
+@sweep("method", [jd.LocalCurvature(), jd.Rademacher(), jd.Exact()])
+def test_a_loss_writes_to_its_ref_and_prints_once(method, capsys):
+    calls = jax.new_ref(0.0)
+
+    def loss(w):
+        calls[...] += 1
+        jax.debug.print("running")
+        return calls[...] * jnp.sum(w**2)
+
+    value, grad, found = jd.value_grad_and_diagonal(loss, method=method)(jnp.ones(2), key=KEY)
+    jax.effects_barrier()
+    assert (calls[...], capsys.readouterr().out) == (1, "running\n")
+    assert_close([value, grad, found.value], np.full(5, 2))
+    optimizer = jd.optim.hessian_diagonal_fn(KEY)
+    optimizer.update(None, optimizer.init(grad), grad, obj_fn=loss)
+    assert calls[...] == 1
+
+
+@pytest.mark.parametrize("argnums", [np.array([0, 1]), np.int64(1), range(2), jnp.array(1)])
+def test_argnums_may_be_any_integers(argnums):
+    def loss(a, b):
+        return a**2 * b**3
+
+    _, grad, _ = jax.jit(jd.value_grad_and_diagonal(loss, argnums))(2.0, 3.0, key=KEY)
+    assert grad == ((108, 108) if np.ndim(argnums) else 108)
 
 
 METHODS = {

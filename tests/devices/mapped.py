@@ -114,6 +114,9 @@ SPREAD = {
 @sweep("name", SPREAD, quick=["diagonal", "gauss_newton", "propagation"])
 def test_spread_samples_give_the_result_of_one_device(name):
     found, expected = mapped(lambda: SPREAD[name](axis_name="x")), SPREAD[name]()
+    if isinstance(found, jd.Estimate):  # The products' error is rounding, which differs.
+        assert_close(flat([found.value, found.stderr]), [expected.value, expected.stderr], 2e-4)
+        found, expected = found._noise_alone(), expected._noise_alone()
     for leaf, wanted in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
         if name == "sobol_indices":  # Its errors are rounding alone, which differs.
             np.testing.assert_allclose(leaf, wanted, 2e-4, 1e-4)
@@ -319,3 +322,18 @@ def test_the_transform_spreads_its_probes_and_counts_the_gradient_once():
         return value, grad, est.value
 
     assert_close(mapped(lambda: run(axis_name="x")), flat(run()), 1e-4)
+
+
+@slow
+def test_the_exact_entries_of_one_device_are_not_diluted_by_the_others():
+    def ring(v):
+        return 3 * v - jnp.roll(v, 1)
+
+    runs = [jd.diagonal(ring, 2000, jax.random.key(k), num_probes=8) for k in range(3)]
+    runs.append(jd.diagonal(ring, 2000, KEY))
+    stacked = jax.tree.map(lambda *each: jnp.stack(each), *runs)
+
+    def pooled(own):
+        return jd.merge(jax.tree.map(lambda x: x[0], own), axis_name="x")
+
+    assert_close(mapped(pooled, stacked, in_specs=P("x")).interval(), np.full(4000, 3))

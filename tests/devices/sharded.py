@@ -1,10 +1,13 @@
 """Sharded operators and parameters, over automatic and explicit mesh axes."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+import scipy.sparse.linalg
 from jax import P
 from jax.sharding import AxisType
 
@@ -128,7 +131,7 @@ def test_the_sharding_is_kept_and_the_answer_is_the_same(name):
         # LowRank solves with sums of 8,192 terms, which devices add in another order.
         # The errors of a fit that is exact are rounding, so they are judged in the values' unit.
         found, expected = (
-            flat(fields(x)) if "Low" in name or "XDiag" in name else fields(x)
+            flat(fields(x)) if re.search("Low|XDiag|Exact", name) else fields(x)
             for x in (result, alone(whole))
         )
         assert_close(found, expected, 2e-3 if "LowRank" in name else 2e-4)
@@ -285,3 +288,14 @@ def test_the_transform_and_minimize_keep_the_sharding(kind):
     assert_close(found, flat(expected), 1e-3)
     for tree in found:
         assert_sharded_like(tree, params)
+
+
+@sweep("spec", [None, P("x")])
+@sweep("run", [lambda f: f, jax.jit])
+def test_a_host_operator_under_an_explicit_mesh(spec, run):
+    A = scipy.sparse.diags_array([-1.0, 4, -1], offsets=[-1, 0, 1], shape=(2000, 2000))
+    with jax.set_mesh(jax.make_mesh((4,), ("x",), (AxisType.Explicit,))):
+        matvec, like = jd.as_operator(scipy.sparse.linalg.aslinearoperator(A))
+        like = like if spec is None else jax.device_put(np.zeros(2000, "f4"), spec)
+        found = run(lambda key: jd.diagonal(matvec, like, key))(KEY)
+    assert_close(found.value, np.full(2000, 4))

@@ -31,8 +31,9 @@ def test_it_covers_exactly_the_share_that_it_should(count, delta, expected):
     low, high = runs.interval(delta)
     shares = [np.mean((low[n] <= 1e-6 + x) & (x <= high[n] + 1e-6)) for n, x in TRUTH.items()]
     allowed = 4.5 * np.sqrt(expected * (1 - expected) / (count + 2) / 4000)
-    ties = 1 / 32  # Half the draws are from a leaf of 8 entries, and a tie counts as covered.
-    assert expected - allowed < np.mean(shares) < expected + ties + allowed
+    chances = np.array([1 / 2 + 8 / 208, 1 / 2 + 200 / 208]) / 2
+    ties = chances[0] ** 2 / 8  # Two draws may be of one entry, and a tie counts as covered.
+    assert expected - allowed < chances @ shares < expected + ties + allowed
 
 
 def test_the_value_stays_and_the_table_shows_the_measured_error():
@@ -42,6 +43,12 @@ def test_the_value_stays_and_the_table_shows_the_measured_error():
     assert "64 exact entries, interval calibrated" in str(found)
     doubled = jd.calibrate(jd.diagonal(lambda v: 3 * v, 5), lambda v: 2 * v, KEY)
     assert "the median one of all is 50.0% off (90% range: 49.0% to 50.1%)" in str(doubled)
+
+
+def test_stderr_counts_the_measured_bias():
+    found = calibrated()
+    low, high = map(flat, found.interval())
+    assert_close(flat(found.stderr), (high - low) / 4, 1e-4)
 
 
 def test_too_few_entries_give_no_bound():
@@ -88,5 +95,5 @@ def test_places_agree_with_the_numbers_of_the_flattened_entries():
     assert places.read(leaves).tolist() == list(range(9))
     assert flat(places.at(4).mask(shapes)).tolist() == np.eye(9)[4].tolist()
     drawn = np.bincount(Places.random(KEY, shapes, 9000).read(leaves).astype(int))
-    expected = np.array([500] * 6 + [3000] + [1500] * 2)
+    expected = (np.array([500] * 6 + [3000] + [1500] * 2) + 1000) / 2
     assert np.all(np.abs(drawn - expected) < 4 * expected**0.5)

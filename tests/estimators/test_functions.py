@@ -77,7 +77,9 @@ def test_probes_have_the_variance_of_probing_f_itself_at_a_lower_degree():
     exact = scipy.linalg.inv(A)
     runs = jax.vmap(lambda key: run(lambda x: 1 / x, key=key, num_probes=20))(keys(1000))
     assert_mean(runs.value, np.diag(exact))
-    assert_mean(np.square(runs.stderr), off_diagonal_squares(exact) / 20, rounding=0.01)
+    assert_mean(
+        np.square(runs._noise_alone().stderr), off_diagonal_squares(exact) / 20, rounding=0.01
+    )
     low, high = runs.interval(0.1)
     assert_rate_at_most(((np.diag(exact) < low) | (np.diag(exact) > high))[:, 0], 0.1)
     counted = Counted()
@@ -85,7 +87,7 @@ def test_probes_have_the_variance_of_probing_f_itself_at_a_lower_degree():
         lambda x: 1 / x, lambda v: np.float32(A) @ counted(v), SIZE, KEY, spectrum=(0.1, 4),
         num_probes=20,
     ).value.block_until_ready()  # fmt: skip
-    assert counted.vectors < 22 * 28  # Rounding is reached at degree 50.
+    assert counted.vectors < (22 + 3) * 28  # Rounding is reached at degree 50.
 
 
 @slow

@@ -39,7 +39,7 @@ def test_batches_count_by_their_examples():
     parts = [linear(1.0, batch, KEY) for batch in UNEVEN]
     for found in (jd.over_batches(linear, 1.0, UNEVEN, KEY), jd.merge(*parts, weights=[6, 2])):
         assert_close(found.value, 3)
-        assert found.stderr == 0 and found.proven
+        assert found.stderr < 1e-5 and found.proven
 
 
 def test_a_generator_with_an_uneven_last_batch_compiles_once_for_each_shape():

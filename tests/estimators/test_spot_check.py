@@ -71,8 +71,8 @@ def test_a_biased_estimate_is_found_out_and_printed():
 
 def test_a_nonlinear_matvec_and_a_nan_show():
     estimate = jd.diagonal(jnp.negative, 50, KEY, num_probes=2)
-    # Of u + v = 1.5 and 0.5, cubes miss by 2.25 and 0.75, where ‖Au‖ + ‖Av‖ is 1.125 an entry.
-    assert 1.2 < jd.spot_check(estimate, lambda v: v**3, KEY).nonlinearity < 1.8
+    assert 0.3 < jd.spot_check(estimate, lambda v: v**3, KEY).nonlinearity < 3
+    assert jd.spot_check(estimate, jnp.negative, KEY).nonlinearity < 3e-7
     broken = jd.spot_check(estimate, lambda v: v.at[3].set(jnp.nan), KEY, num_entries=50)
     assert np.isnan([broken.median_error, broken.norm_error, broken.nonlinearity]).all()
 

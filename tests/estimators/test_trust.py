@@ -1,7 +1,5 @@
 """What `proven` assumes, and what is said when that is in doubt."""
 
-import warnings
-
 import diffrax
 import jax
 import jax.numpy as jnp
@@ -75,45 +73,36 @@ LINEAR = {
 }
 
 
-@pytest.mark.parametrize("name", NONLINEAR)
-def test_a_map_that_is_not_linear_is_warned_of_and_not_proven(name):
+@sweep("name", NONLINEAR)
+def test_a_map_that_is_not_linear_gives_nan(name):
+    def run():
+        return jd.diagonal(NONLINEAR[name], X, KEY, num_probes=8)
+
     with pytest.warns(UserWarning, match="hessian_matvec") as caught:
-        found = jax.eval_shape(lambda: jd.diagonal(NONLINEAR[name], X, KEY, num_probes=8))
-    assert not found.proven
+        assert np.isnan(run().value).all()
     assert caught[0].filename == __file__
+    assert np.isnan(jax.jit(run)().interval()).all()
 
 
-@pytest.mark.parametrize("name", LINEAR)
-def test_linear_maps_with_nonlinear_steps_stay_proven(name):
-    assert jax.eval_shape(lambda: jd.diagonal(LINEAR[name], X, KEY, num_probes=8)).proven
-
-
-def test_zeros_that_a_linearization_keeps_are_not_taken_for_an_offset():
-    def loss(x):
-        return scanned(x) + jnp.logaddexp(x, X).sum() + jax.lax.cond(x[0] > 0, jnp.sum, scanned, x)
-
-    def proven(x):
-        for mode in ("forward_over_reverse", "reverse_over_reverse"):
-            assert jd.diagonal(jd.hessian_matvec(loss, x, mode=mode), x, KEY, num_probes=2).proven
-        assert jd.diagonal(jax.linearize(lambda x: x * loss(x), x)[1], x, KEY, num_probes=2).proven
-
-    jax.eval_shape(proven, X)
-    jax.eval_shape(lambda: proven(X))
+@sweep("name", LINEAR, quick=["cg", "rescaled"])
+def test_linear_maps_with_nonlinear_steps_pass_and_only_solvers_are_not_proven(name):
+    found = jd.diagonal(LINEAR[name], X)
+    assert_close(found.value, np.diag(jax.lax.map(LINEAR[name], jnp.eye(3))))
+    assert found.proven == (name not in ("cg", "gmres", "lineax", "ode"))
 
 
 def test_doubt_outlasts_stopping_and_merging():
     with pytest.warns(UserWarning, match="not a linear"):
         doubted = jd.adaptive_diagonal(NONLINEAR["gradient"], X, KEY, rtol=0.1, max_probes=8)
-    assert not jd.merge(jd.diagonal(matvec_of(M), X, KEY, num_probes=8), doubted).proven
+    assert not doubted.converged
+    assert np.isnan(jd.merge(jd.diagonal(matvec_of(M), X, KEY, num_probes=8), doubted).value).all()
 
 
 @sweep("method", [jd.Exact(), jd.Rademacher(), jd.NormalizedGaussian()])
 def test_product_error_covers_the_worst_that_products_can_do(method):
     """Each entry of a product is off by 0.1, in the direction that moves the estimate most."""
-    with warnings.catch_warnings(action="ignore"):
-        found = jd.diagonal(
-            lambda v: X * v + 0.1 * jnp.sign(v), X, KEY, num_probes=400, method=method
-        )
+    found = jd.diagonal(lambda v: X * v + 0.1 * jnp.sign(v), X, KEY, num_probes=400, method=method)
+    found = found._noise_alone()  # As if the check had seen nothing.
     assert np.all(found.interval()[0] > X)
     low, high = found.interval(product_error=0.1)
     assert np.all(low <= X)
@@ -129,8 +118,7 @@ def test_a_loose_solver_shows_in_a_spot_check_and_product_error_covers_it():
         return linalg.cg(matvec_of(A), v, tol=1e-3)[0]
 
     found, exact = jd.diagonal(solve, 50, KEY, method=jd.Exact()), np.diag(np.linalg.inv(A))
-    assert np.mean(found.interval()[1] < exact) > 0.15
-    assert "product_error" in str(jd.spot_check(found, solve, KEY))
+    assert not found.proven and "above rounding" in str(jd.spot_check(found, solve, KEY))
     # The residual is at most 1e-3·‖z‖, and the least eigenvalue is 1.
     low, high = found.interval(product_error=1e-3)
     assert np.all((low < exact) & (exact < high))

@@ -38,7 +38,7 @@ def probes_of(n, count):
         return v
 
     jax.block_until_ready(jd.diagonal(record, n, KEY, num_probes=count, batch_size=1))
-    return np.array(seen)
+    return np.array(seen[:count])  # The rest check the products.
 
 
 @sweep("field", [float, complex])

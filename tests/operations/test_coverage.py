@@ -7,13 +7,12 @@ from jaxdiag._operations import RULES
 from jaxdiag._tracing.control_flow import PRIMITIVES
 
 GENERAL_WAY = {
-    "dense linear algebra": """
-        cholesky custom_linear_solve eig eigh fft lu qr svd triangular_solve tridiagonal_solve""",
+    "dense linear algebra": "cholesky eig eigh fft lu qr svd",
     "sparse matrices": """
         bcoo_dot_general bcoo_dot_general_sampled bcoo_extract bcoo_fromdense bcoo_sort_indices
         bcoo_spdot_general bcoo_sum_duplicates bcoo_todense bcoo_transpose bcsr_dot_general
         bcsr_extract bcsr_fromdense bcsr_todense coo_fromdense coo_matmat coo_matvec coo_todense
-        csr_fromdense csr_matmat csr_matvec csr_todense spsolve todense""",
+        csr_fromdense csr_matmat csr_matvec csr_todense todense""",
     "orderings, and reductions by any function": """
         approx_top_k reduce reduce_prod reduce_window sort top_k""",
     "scatters": "scatter-max scatter-min scatter-mul scatter-sub",
@@ -31,8 +30,10 @@ GENERAL_WAY = {
     "placement, and hints to the compiler": """
         dce_sink inspect_sharding layout_constraint optimization_barrier
         preduced reduced_vary_cast reduced_vary_cast_p relayout stage tie
-        vary_unreduced_cast vary_unreduced_cast_p with_memory_space_constraint""",
-    "opaque calls": "call_hi_primitive composite ffi_call linear_call remat_opt",
+        vary_unreduced_cast vary_unreduced_cast_p with_memory_space_constraint
+        xla_metadata_value""",
+    "opaque calls": """
+        call_hi_primitive composite ffi_call linear_call remat_opt xla_metadata_call""",
 }
 # In a new process, since other libraries add primitives of their own when they are imported.
 LISTING = """

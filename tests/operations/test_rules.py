@@ -13,7 +13,7 @@ import pytest
 from jax import lax
 
 from jaxdiag._operations import RULES, Linearity, Rule, rule_of
-from jaxdiag._operations.entrywise import Choice, Entrywise, Kinked, Positive, Power, Sum
+from jaxdiag._operations.entrywise import Choice, Entrywise, Kinked, Positive, SquareRoot, Sum
 from jaxdiag._operations.lookup import DynamicSlice
 from jaxdiag._operations.rule import LayerRule
 from jaxdiag._operations.shape import Join, Move, Slicing
@@ -248,9 +248,9 @@ def check_class(example, position, jacobians):
             assert inside.sum() == jacobian.sum()
         if isinstance(rule, Sum):
             assert set(matrix.ravel()) == {0, rule.signs[position]}
-    if isinstance(rule, Power) and position == 0:
-        scaled = 4 ** rule.exponent(eqn) * function(x)[0]
-        np.testing.assert_allclose(function(4 * x)[0], scaled, rtol=1e-5)
+    if isinstance(rule, SquareRoot):
+        ratios = np.asarray(function(4 * x)[0] / function(x)[0])
+        np.testing.assert_allclose(np.abs(np.log2(ratios)), 1, rtol=1e-5)
     if isinstance(rule, Positive):
         values = function(20 * x - 10)[0]
         assert values.min() > 0 and values.max() <= (rule.upper_bound or np.inf)
@@ -311,7 +311,7 @@ def test_squares_where_entries_are_tied(row):
         ("mul", Entrywise(Linearity.LINEAR)),
         ("sub", Entrywise(Linearity.LINEAR)),
         ("cumsum", Entrywise(Linearity.LINEAR)),
-        ("sqrt", Power(degree=2)),
+        ("square", SquareRoot()),
     ],
 )
 def test_a_wrong_rule_is_caught(name, wrong, monkeypatch):

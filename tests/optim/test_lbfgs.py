@@ -297,3 +297,20 @@ def test_injected_hyperparameters(method):
     assert_close(ours, plain, 1e-3)
     with pytest.raises(TypeError, match="static_args"):
         jax.jit(optax.inject_hyperparams(jd.optim.lbfgs)(**options).init)(jnp.zeros(6))
+
+
+def test_without_scale_init_precond_its_steps_are_optaxs():
+    def loss(x):
+        return jnp.sum(jnp.cosh(jnp.array([0.5, 1.0, 2.0]) * x - 1)) + x[0] * x[1] / 9
+
+    def path(optimizer):
+        def step(carried, _):
+            x, state = carried
+            value, grad = jax.value_and_grad(loss)(x)
+            updates, state = optimizer.update(grad, state, x, value=value, grad=grad, value_fn=loss)
+            return (x + updates, state), x
+
+        return jax.lax.scan(step, (jnp.zeros(3), optimizer.init(jnp.zeros(3))), length=5)[1]
+
+    arguments = 0.2, 10, False, None
+    assert_close(path(jd.optim.lbfgs(*arguments, key=KEY)), path(optax.lbfgs(*arguments)), 1e-4)

@@ -1,8 +1,16 @@
-"""Each kind is a dense matrix, so that all those of one size and type share their programs."""
+"""Most kinds are a dense matrix, so that all those of one size and type share their programs."""
 
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
+import scipy.sparse.linalg
 import scipy.spatial
+
+import jaxdiag as jd
 
 SIZE = 1440  # Too many for unit vectors.
 GRIDS = [(1440,), (36, 40), (24, 60), (10, 12, 12), (8, 90, 2)]
@@ -97,7 +105,77 @@ def dense_block(rng):
     return A + np.outer(inside, inside) * rng.normal(size=(SIZE, SIZE))
 
 
-KINDS = [
+def _definite(rng):
+    A = _pattern(rng, rng.choice([2, 6, 15])) * rng.lognormal(0, 0.5, (SIZE, SIZE))
+    return np.diag((A + A.T).sum(1) + 10 ** rng.uniform(-2, 1)) - A - A.T
+
+
+def graded(rng):
+    """Its unknowns' units span eight decades."""
+    scales = 10 ** rng.uniform(-4, 4, SIZE)
+    return scales[:, None] * [_definite, periodic, banded][rng.integers(3)](rng) * scales
+
+
+def unsymmetric_low_rank(rng):
+    U, V = rng.normal(size=(2, SIZE, rng.choice([1, 10, 30, 80])))
+    return _with_diagonal(U * rng.choice([0.8, 1]) ** np.arange(U.shape[1]) @ V.T, rng)
+
+
+class Operator(NamedTuple):
+    """`A` is its matrix in float64, and `roundoff` the unit to which its products round inside."""
+
+    A: np.ndarray
+    matvec: Callable
+    roundoff: float = 0.0
+
+
+def _scaled(A, rng, dtype):
+    return (A * 10.0 ** rng.choice([-12, 0, 0, 12])).astype(dtype)
+
+
+def _by_matrix(make):
+    def operator(rng, dtype):
+        A = _scaled(make(rng), rng, dtype)
+        return Operator(A.astype(float), jnp.asarray(A).__matmul__)
+
+    return operator
+
+
+def lower_precision(rng, dtype):
+    """Some of its rows, or all, are computed with the digits of bfloat16, TF32 or float32."""
+    make = [sparse, banded, decaying, low_rank, dense, badly_scaled][rng.integers(6)]
+    A, bits = _scaled(make(rng), rng, dtype), int(rng.choice([7, 10, 23]))
+    is_narrow, matrix = rng.random(SIZE) < rng.choice([0.1, 1]), jnp.asarray(A)
+
+    def rounded(x):
+        return jax.lax.reduce_precision(x, 8, bits)
+
+    narrow = rounded(matrix)
+    return Operator(
+        A.astype(float),
+        lambda v: jnp.where(is_narrow, rounded(narrow @ rounded(v)), matrix @ v),
+        2.0**-bits,
+    )
+
+
+def host_solver(rng, dtype):
+    """SciPy's factor of a graph's matrix, or of a field's."""
+    if rng.random() < 0.5:
+        Q = _definite(rng)
+    else:
+        near = _gaps(rng, False) == 1
+        Q = np.diag(near.sum(1) + 10 ** rng.uniform(-2, 0)) - near
+        Q = Q @ Q if rng.random() < 0.5 else Q
+    factor = scipy.sparse.linalg.splu(scipy.sparse.csc_array(Q))
+    inverse = scipy.sparse.linalg.LinearOperator(Q.shape, factor.solve, dtype=dtype)
+    return Operator(np.linalg.inv(Q), jd.as_operator(inverse)[0])
+
+
+MATRICES = [
     sparse, banded, periodic, hubs, equal_couplings, cancellations, badly_scaled, decaying,
-    low_rank, dense, dense_block,
+    low_rank, dense, dense_block, graded, unsymmetric_low_rank,
 ]  # fmt: skip
+KINDS = {make.__name__: _by_matrix(make) for make in MATRICES} | {
+    "lower_precision": lower_precision,
+    "host_solver": host_solver,
+}

@@ -45,7 +45,7 @@ def test_the_generators_rounds_have_a_kernel_of_their_own():
 
 
 def test_rounds_that_fuse_with_a_broadcast_would_be_seen(monkeypatch):
-    monkeypatch.setattr(threefry, "materialize", lambda make: make())
+    monkeypatch.setattr(threefry, "in_own_kernel", lambda make: make())
 
     def coins(x):
         return jnp.where(threefry.words(KEY, x[:, 0], jnp.uint32(0))[:, None] & 1, x, 0)

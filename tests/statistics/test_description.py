@@ -36,14 +36,7 @@ def test_a_choice_at_run_time_is_printed_merged_and_stored():
     assert "by Rademacher" in str(probed) and probed.num_probes < 64
     for same in (exact, pickle.loads(pickle.dumps(exact)), jd.merge(exact, exact)):
         assert "by Exact" in str(same) and same.proven
-        assert_close(same.interval(), np.full(600, 2.0))
-
-
-@pytest.mark.parametrize("size", [1000, 70_000])
-def test_an_affine_map_of_any_size_is_not_proven(size):
-    b = jnp.ones(size)
-    with pytest.warns(UserWarning, match="not a linear function"):
-        assert not jd.diagonal(lambda v: 2 * v + b, size, KEY, num_probes=2).proven
+        assert_close(same.interval(), np.full(600, 2.0), 1e-4)
 
 
 @pytest.mark.parametrize("call", [jd.laplacian, jd.divergence])
@@ -61,13 +54,6 @@ def test_the_heading_says_whether_the_interval_is_bounded(sweeps):
     assert is_bounded or "`num_probes=12` or more" in str(found).replace("\n", " ")
 
 
-def test_a_solver_is_assumed_to_have_converged():
-    def solve(b):
-        return jax.scipy.sparse.linalg.cg(matvec_of(M), b, maxiter=1)[0]
-
-    assert "proven if the solver converged" in str(jd.diagonal(solve, 3, KEY, num_probes=8))
-
-
 def test_a_fallback_is_named_for_what_ran():
     def loss(w):
         return jax.lax.while_loop(lambda x: x < 100, jnp.square, w @ w)
@@ -76,7 +62,7 @@ def test_a_fallback_is_named_for_what_ran():
         found = jd.hessian_diagonal(
             loss, jnp.ones(2), KEY, num_probes=8, method=jd.LocalCurvature()
         )
-    assert str(found).startswith("Estimate by Rademacher: 8 probes, interval proven")
+    assert str(found).startswith("Estimate by Rademacher (unchecked): 8 probes")
 
 
 @slow

@@ -15,12 +15,13 @@ def recorded_runs(method, counts):
         jax.debug.callback(lambda z: probes.append(np.array(z, float)), v)
         return M @ v
 
-    runs = [
-        jd.diagonal(matvec, 3, key, num_probes=count, method=method)
-        for key, count in zip(keys(len(counts)), counts, strict=True)
-    ]
-    jax.effects_barrier()
-    return runs, np.array(probes)
+    runs, kept = [], []
+    for key, count in zip(keys(len(counts)), counts, strict=True):
+        runs.append(jd.diagonal(matvec, 3, key, num_probes=count, method=method))
+        jax.effects_barrier()
+        kept.extend(probes[:count])  # The rest check the products.
+        probes.clear()
+    return runs, np.array(kept)
 
 
 def test_merged_runs_have_the_statistics_of_all_their_samples():
@@ -46,6 +47,15 @@ def test_vmapped_results_merge_index_by_index():
 
     merged = jd.merge(jax.vmap(run)(keys(2, 1)), jax.vmap(run)(keys(2, 2)))
     assert_close(merged.stderr[1], jd.merge(run(keys(2, 1)[1]), run(keys(2, 2)[1])).stderr)
+
+
+def test_probes_add_nothing_to_an_exact_result():
+    exact, probed = jd.diagonal(matvec_of(M), 3), jd.diagonal(matvec_of(M), 3, KEY, num_probes=8)
+    for merged in jd.merge(exact, probed), jd.merge(probed, exact):
+        assert_close(merged.interval(), np.tile(np.diag(M), 2))
+        assert merged.num_probes == 11 and "by Exact" in str(merged)
+    with pytest.raises(ValueError, match="different methods"):
+        jd.merge(jd.inverse_diagonal(matvec_of(M), 3), probed)
 
 
 def test_unlike_results_are_refused():

@@ -24,9 +24,9 @@ def run(coupling, num_probes=100):
 def test_a_row_for_each_leaf_with_its_size_and_its_error():
     heading, _, b, w = str(run(1.0)).splitlines()
     assert heading == "Estimate by Rademacher: 100 probes, interval proven"
-    assert b.split() == ["b", "30", "5", "0", "0"]
+    assert b.split()[:3] == ["b", "30", "5"] and float(b.split()[-1]) < 2e-5
     assert w.split()[:2] == ["layers[0].w", "40×50"]
-    assert [float(x) for x in w.split()[2:]] == pytest.approx([2, 0.1, 0.05], rel=0.02)
+    assert [float(x) for x in w.split()[2:]] == pytest.approx([2, 0.1, 0.05, 0.25], rel=0.03)
 
 
 @pytest.mark.parametrize(("coupling", "noisy"), [(15.0, False), (30.0, True), (1e4, True)])
@@ -61,15 +61,15 @@ def test_the_chart_names_the_leaves():
 @slow
 def test_the_printed_error_is_that_of_all_the_entries_and_its_range_holds_it():
     """One large leaf is 50% off or so, and many small ones are right."""
-    errors = np.linspace(0.2, 0.8, 400, dtype="f4")
-    like = [jnp.zeros(400), *[jnp.zeros(2)] * 3]
+    errors = np.linspace(0.2, 0.8, 2000, dtype="f4")
+    like = [jnp.zeros(2000), *[jnp.zeros(2)] * 20]
     biased = jd.diagonal(lambda v: [(1 + errors) * v[0], *v[1:]], like, KEY, num_probes=2)
     held = []
     for key in keys(200):
         printed = " ".join(str(jd.calibrate(biased, lambda v: v, key)).split())
         low, high = map(float, re.search(r"range: ([\d.]+)% to ([\d.]+)%", printed).groups())
-        held.append(low <= 49.6 <= high)
-        assert low > 15
+        held.append(low <= 49.4 <= high)
+        assert 25 < low < high < 75
     assert 0.84 < np.mean(held) < 0.98
 
 

@@ -32,7 +32,8 @@ def by_signs(
         redraw,
         adds_examples=not squares.keeps_examples_apart,
     )
-    return request.result(found, problem.space, "approximate", name)
+    estimate = request.result(found, problem.space, "approximate", name)
+    return estimate if request.num_probes == 1 else squares.with_product_error(estimate, request)
 
 
 def by_unit_vectors(squares: ModelSquares, request: Request, name: str) -> Estimate:
@@ -51,4 +52,5 @@ def by_unit_vectors(squares: ModelSquares, request: Request, name: str) -> Estim
     mean = squares.average(cotangents, count, request.schedule).mean
     diagonal = request.reduce([count * x for x in mean])
     found = moments.summarize(Samples([x[None] for x in diagonal]))
-    return request.result(found, problem.space, "exact", name, count, ("exact",))
+    estimate = request.result(found, problem.space, "exact", name, count, ("exact",))
+    return squares.with_product_error(estimate, request)

@@ -25,7 +25,7 @@ from jaxdiag._tracing.programs import Traced, traced
 from jaxdiag._vectors import trees
 from jaxdiag._vectors.operator import tracing, unbatched
 from jaxdiag._vectors.space import Space
-from jaxdiag._vectors.trees import PyTree, Vector
+from jaxdiag._vectors.trees import PyTree, Vector, VectorMap
 
 
 @dataclasses.dataclass(frozen=True)
@@ -100,6 +100,12 @@ class Problem:
         if self.batched:
             return self.forward(point, self.examples.xs)
         return jax.vmap(lambda example: self.forward(point, example.xs))(self.examples)
+
+    def pull_back(self) -> tuple[VectorMap, Vector]:
+        """c ↦ Jᵀc for all the examples' floating-point outputs, and those outputs."""
+        floats = self.output.num_floats
+        outputs, pull = jax.vjp(lambda point: self.outputs(point)[:floats], self.space.point())
+        return lambda cotangents: pull(varying_like(cotangents, outputs))[0], outputs
 
     @functools.cached_property
     def coupled(self) -> int | None:

@@ -21,8 +21,10 @@ from jaxdiag._curvature.models.problem import Problem
 from jaxdiag._dataflow import independence
 from jaxdiag._dataflow.activity import active_values
 from jaxdiag._dataflow.graph import Graph, Op
-from jaxdiag._dataflow.homogeneity import is_plainly_nonlinear
 from jaxdiag._dataflow.independence import Independence
+from jaxdiag._dataflow.linear import bends_or_shifts
+from jaxdiag._estimators.checked import with_error_of_squares
+from jaxdiag._methods.base import Request
 from jaxdiag._operations.lookup import Lookup
 from jaxdiag._operations.shape import Move
 from jaxdiag._runtime.batching import even_size
@@ -31,15 +33,18 @@ from jaxdiag._runtime.sharding import may_be_sharded
 from jaxdiag._sampling.average import Average
 from jaxdiag._sampling.schedule import Schedule
 from jaxdiag._statistics import norms
+from jaxdiag._statistics.estimate import Estimate
 from jaxdiag._statistics.moments import Moments
 from jaxdiag._statistics.norms import batch_sum
 from jaxdiag._tracing.programs import traced
 from jaxdiag._vectors import trees
 from jaxdiag._vectors.reduction import Reduction
+from jaxdiag._vectors.space import Space
 from jaxdiag._vectors.trees import Index, Vector
 
 _MAX_PROBES = 16  # Beyond this, sharing the weight-sized products saves little more.
 _MAX_EXAMPLES = 1024
+_CHECKED_EXAMPLES = 16
 
 Seeds = Callable[[Vector, Examples, jax.Array], Vector]
 """From one example's outputs, the example, and a probe's number: the cotangents of the outputs."""
@@ -73,30 +78,37 @@ class ModelSquares:
         plan = self._whole_plan
         return plan.mixes_examples_after(plan.graph.inputs[len(self.problem.space.specs) :])
 
+    @functools.cached_property
+    def _is_linear(self) -> bool:
+        """Whether the backward pass is. A `custom_vjp` may clip its cotangent."""
+        if not self.problem.has_custom_vjp:
+            return True
+        try:
+            pull_back, outputs = self.problem.pull_back()
+            graph = Graph.of(traced(pull_back, outputs).program, nested=True)
+        except REFUSALS:  # Planning explains that.
+            return True
+        return not bends_or_shifts(graph)
+
     def warn_unless_linear(self) -> None:
         """For cotangents that stand for a sum of others, as random signs do."""
-        problem = self.problem
-        if not problem.has_custom_vjp:
-            return
-        floats = problem.output.num_floats
-
-        def pull_back(cotangents: Vector) -> Vector:
-            return jax.vjp(outputs, problem.space.point())[1](cotangents)[0]
-
-        def outputs(point: Vector) -> Vector:
-            return problem.outputs(point)[:floats]
-
-        like = traced(outputs, problem.space.point()).program.out_avals
-        try:
-            nonlinear = is_plainly_nonlinear(traced(pull_back, list(like)).program)
-        except REFUSALS:  # Planning explains that.
-            return
-        if nonlinear:
+        if not self._is_linear:
             checks.warn(
-                f"A `custom_vjp` in `{problem.name}` is not linear in its cotangent, as when it "
-                "clips gradients. It then has no Jacobian, and the result may mean nothing. Leave "
-                "that rule out of the function that you pass here."
+                f"A `custom_vjp` in `{self.problem.name}` is not linear in its cotangent, as when "
+                "it clips gradients. It then has no Jacobian, and the result may mean nothing. "
+                "Leave that rule out of the function that you pass here."
             )
+
+    def with_product_error(self, estimate: Estimate, request: Request) -> Estimate:
+        """Three backward passes measure it, on a few examples if the model takes them singly."""
+        problem, examples = self.problem, self.problem.examples
+        if not self._is_linear:  # The gap would be the rule's doing, and no error.
+            return estimate
+        if not problem.batched:
+            few = examples.chunk(0, examples.chunk_size(_CHECKED_EXAMPLES))
+            problem = dataclasses.replace(problem, examples=few)
+        pull_back, outputs = problem.pull_back()
+        return with_error_of_squares(estimate, pull_back, Space.of(outputs, "outputs"), request)
 
     def average(
         self,

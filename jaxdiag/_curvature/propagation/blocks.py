@@ -28,7 +28,7 @@ from jaxdiag._curvature.propagation.dependence import Dependence
 from jaxdiag._dataflow.graph import Graph, Op
 from jaxdiag._operations import Linearity, rule_of
 from jaxdiag._operations.dot import Contraction
-from jaxdiag._operations.entrywise import Entrywise, Positive, Power
+from jaxdiag._operations.entrywise import Entrywise, Positive, SquareRoot
 from jaxdiag._operations.lookup import Lookup
 from jaxdiag._operations.reduction import Pooling
 from jaxdiag._operations.shape import Slicing
@@ -55,7 +55,7 @@ class Block:
     def is_softmax(self) -> bool:
         """Whether it looks more like a softmax than like a norm. Nothing rests on being right."""
         rules = [rule_of(eqn) for op in self.ops for eqn in programs.within(op.eqn)]
-        takes_root = any(isinstance(rule, Power) and rule.degree in (0.5, -0.5) for rule in rules)
+        takes_root = any(isinstance(rule, SquareRoot) for rule in rules)
         return Positive() in rules and not takes_root
 
 

@@ -8,17 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdiag import _checks as checks
+from jaxdiag._estimators.checked import check, has_interval
 from jaxdiag._estimators.functions import recurrence
 from jaxdiag._estimators.functions import spectrum as spectra
 from jaxdiag._estimators.functions.chebyshev import MAX_DEGREE, Function, Interval, Series
+from jaxdiag._estimators.linearity import gap_of
 from jaxdiag._methods.base import Method, Probing, Request, joined
 from jaxdiag._methods.choice import method_and_request
 from jaxdiag._runtime.compiled import compiled
+from jaxdiag._runtime.precision import matmul_precision
 from jaxdiag._runtime.sharding import AxisName
 from jaxdiag._sampling import probes, threefry
 from jaxdiag._sampling.progress import Progress
 from jaxdiag._sampling.schedule import Schedule
-from jaxdiag._statistics.estimate import Approximated, Estimate, with_doubts_of
+from jaxdiag._statistics.estimate import Estimate, with_doubts_of
 from jaxdiag._vectors import trees
 from jaxdiag._vectors.joined import Joined
 from jaxdiag._vectors.operator import Matvec, Operator
@@ -26,6 +29,10 @@ from jaxdiag._vectors.reduction import Reduce, Reduction
 from jaxdiag._vectors.trees import Index, PyTree, Scalar, Vector
 
 _MIN_PROBES_FOR_PILOT = 8  # With fewer, the two that choose the degree cost more than they save.
+_NO_DIGIT = (
+    "`function_diagonal` did not converge. `f` spans so wide a range that the rounding of its "
+    "largest values hides some entries, as `stderr` shows. Use float64."
+)
 _NO_POLYNOMIAL = (
     "No polynomial comes near `f` on ({:.6g}, {:.6g}): it has a pole or a jump there, or is not "
     "finite, or is too steep at one end. Shift the matrix away from the pole, or smooth the jump. "
@@ -33,6 +40,7 @@ _NO_POLYNOMIAL = (
 )
 
 
+@matmul_precision()
 def function_diagonal(
     f: Function,
     matvec: Matvec,
@@ -51,8 +59,8 @@ def function_diagonal(
 ) -> Estimate:
     """Estimates diag f(A) for a Hermitian A, as that of a Chebyshev polynomial p(A).
 
-    No entry of f(A) − p(A) exceeds max|f − p| on the spectrum. `interval` includes that, and
-    `stderr` is the sampling error alone.
+    No entry of f(A) − p(A) exceeds max|f − p| on the spectrum. `stderr` and `interval` count that.
+    Rounding goes with the largest |f| there. If it leaves some row no digit, `converged` is false.
 
     If f has a pole or a jump in the spectrum, or the products show that `spectrum` is wrong or A
     is not Hermitian, the value is NaN and `converged` is false. Outside `jit`, a warning says why.
@@ -126,18 +134,22 @@ class _Report(NamedTuple):
     survey: spectra.Survey
     converges: jax.Array
     finite: jax.Array
+    is_linear: jax.Array
+    keeps_digits: jax.Array
 
     @property
     def sound(self) -> jax.Array:
-        return self.survey.hermitian & self.survey.encloses & self.converges
+        return self.survey.hermitian & self.survey.encloses & self.converges & self.is_linear
 
     def explain(self) -> None:
         if any(checks.is_traced(leaf) for leaf in jax.tree.leaves(self)):
             return
-        survey, converges, finite = jax.device_get(self)
+        survey, converges, finite, is_linear, keeps_digits = jax.device_get(self)
         span = "({:.6g}, {:.6g})".format
         if not np.isfinite(survey.seen.low):
             cause = "`matvec` gave a value that is not finite."
+        elif not is_linear:
+            cause = "`matvec` is not a linear function of its argument."
         elif not survey.hermitian:
             cause = "`matvec` is not symmetric or Hermitian, so no spectrum bounds the error."
         elif not survey.encloses:
@@ -153,6 +165,8 @@ class _Report(NamedTuple):
                 "`spectrum`."
             )
         else:
+            if not keeps_digits:
+                checks.warn(_NO_DIGIT)
             return
         checks.warn(f"`function_diagonal` gives NaN. {cause}")
 
@@ -165,7 +179,7 @@ def _estimate(
     method: Method,
     request: Request,
 ) -> tuple[Estimate, _Report]:
-    operator = operator.checked(request.key, request.schedule.axis_name, warns=True)
+    operator = operator.checked(request.key, request.schedule.axis_name)
     operator, request = joined(operator, request)
     space = operator.space
     eps = max(space.roundoff)
@@ -184,13 +198,14 @@ def _estimate(
     def held_fixed(vector: Vector) -> Vector:
         return jax.lax.stop_gradient(apply(vector))
 
+    error = 2 * gap_of(apply, space, request.schedule.batch_size, request.key).share
     if given is None:
-        survey = spectra.find(f, held_fixed, start, eps)
+        survey = spectra.find(f, held_fixed, start, eps, error)
         series = Series.of(f, survey.interval, eps)
     else:
-        survey = spectra.check(held_fixed, start, given.interval, eps)
+        survey = spectra.check(held_fixed, start, given.interval, eps, error)
         series = given
-    report = _Report(survey, series.converges, jnp.bool_(True))
+    report = _Report(survey, series.converges, *[jnp.bool_(True)] * 3)
 
     known = not checks.is_traced(series.full_degree)
     limit = int(np.asarray(series.full_degree)) if known else MAX_DEGREE
@@ -209,22 +224,32 @@ def _estimate(
         return recurrence.series_times(apply, series, chosen, limit, probe)
 
     symmetry: Any = "likely" if trees.is_complex(series.values) else "known"
-    found = method._estimate(Operator(space, polynomial, symmetry), request)
-    grouping = Joined.of(jax.tree.leaves(found.value))
-    report = report._replace(finite=trees.all_finite(grouping.join(jax.tree.leaves(found.value))))
+    of_polynomial = Operator(space, polynomial, symmetry)
+    found = method._estimate(of_polynomial, request)
+    values = jax.tree.leaves(found.value)
+    report = report._replace(finite=trees.all_finite(Joined.of(values).join(values)))
 
-    def void_unless_sound(x: jax.Array) -> jax.Array:
-        return trees.scaled(x, jnp.where(report.sound, 1, jnp.nan))
-
-    description = found._description.tagged("function")
-    found = dataclasses.replace(
-        found._described(description.unproven() if given is None else description),
-        value=jax.tree.map(void_unless_sound, found.value),
-        stderr=jax.tree.map(void_unless_sound, found.stderr),
-        converged=report.sound & report.finite,
-    )
-    distance = series.error(chosen, eps)
+    gain: Any = 1.0
     if request.reduction is not None:
         gain = request.reduction.gain([trees.widen(z) for z in request.apart(start)])
-        distance = trees.scaled(distance, jax.lax.stop_gradient(gain))
-    return Approximated.of(with_doubts_of(operator, found), distance), report
+    distance, least = (
+        trees.scaled(series.error(d, eps), gain) for d in (chosen, series.full_degree)
+    )
+    entries = [jnp.abs(x) for x in request.as_joined(values)]
+    bounds = [trees.scaled(jnp.ones_like(x), distance) for x in entries]
+    if has_interval(method, request):
+        products = check(of_polynomial, request, found)
+        bounds = [x + y.astype(x.dtype) for x, y in zip(bounds, products.bounds, strict=True)]
+        # An entry may be rightly 0, so its row's size counts too.
+        sizes = [
+            jnp.maximum(x, row.astype(x.dtype))
+            for x, row in zip(entries, products.sizes, strict=True)
+        ]
+        kept = [jnp.all((least.astype(x.dtype) <= x) | (x == 0)) for x in sizes]
+        report = report._replace(is_linear=products.is_linear, keeps_digits=jnp.stack(kept).all())
+
+    description = found._description.tagged("function")
+    found = found._described(description.unproven() if given is None else description)
+    found = found._with_bias(request.as_leaves(bounds))._voided_unless(report.sound)
+    converged = report.sound & report.finite & report.keeps_digits
+    return with_doubts_of(operator, dataclasses.replace(found, converged=converged)), report

@@ -90,8 +90,11 @@ class Survey(NamedTuple):
     encloses: jax.Array
 
 
-def _survey(interval: Interval, seen: Interval, state: _Lanczos, eps: float) -> Survey:
-    slack = _rounding(eps) * seen.reach
+def _survey(
+    interval: Interval, seen: Interval, state: _Lanczos, eps: float, error: jax.Array
+) -> Survey:
+    """`error` is that of a product, relative to its size."""
+    slack = (_rounding(eps) + error.astype(seen.low.dtype)) * seen.reach
     return Survey(
         interval,
         seen,
@@ -100,9 +103,9 @@ def _survey(interval: Interval, seen: Interval, state: _Lanczos, eps: float) -> 
     )
 
 
-def check(apply: VectorMap, probe: Vector, given: Interval, eps: float) -> Survey:
+def check(apply: VectorMap, probe: Vector, given: Interval, eps: float, error: jax.Array) -> Survey:
     state = _Lanczos.start(apply, probe, _FIRST_STEPS).advance(apply, 0, _FIRST_STEPS, eps)
-    return _survey(given, state.extremes(_FIRST_STEPS), state, eps)
+    return _survey(given, state.extremes(_FIRST_STEPS), state, eps, error)
 
 
 class _Search(NamedTuple):
@@ -113,7 +116,7 @@ class _Search(NamedTuple):
     steep: jax.Array  # At each end: whether f changes much between `seen` and `widened`.
 
 
-def find(f: Function, apply: VectorMap, probe: Vector, eps: float) -> Survey:
+def find(f: Function, apply: VectorMap, probe: Vector, eps: float, error: jax.Array) -> Survey:
     """Doubles the steps until the doubt about each end no longer matters to f."""
 
     def go_on(search: _Search) -> _Search:
@@ -143,7 +146,7 @@ def find(f: Function, apply: VectorMap, probe: Vector, eps: float) -> Survey:
     slack = _rounding(eps) * found.seen.reach
     low = _short_of_zero(found.seen.low, found.widened.low, found.steep[0], slack)
     high = -_short_of_zero(-found.seen.high, -found.widened.high, found.steep[1], slack)
-    return _survey(Interval(low, high), found.seen, found.state, eps)
+    return _survey(Interval(low, high), found.seen, found.state, eps, error)
 
 
 def _short_of_zero(

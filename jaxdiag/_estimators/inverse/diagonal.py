@@ -9,20 +9,22 @@ import jax
 import jax.numpy as jnp
 
 from jaxdiag import _checks as checks
+from jaxdiag._estimators.as_operator import on_host
 from jaxdiag._estimators.diagonal import estimate_by
 from jaxdiag._estimators.inverse import solver as solvers
 from jaxdiag._estimators.inverse.scaling import scaled, scaling, times
 from jaxdiag._methods.base import Method
 from jaxdiag._methods.choice import method_and_request
 from jaxdiag._runtime.compiled import compiled
+from jaxdiag._runtime.precision import matmul_precision
 from jaxdiag._runtime.sharding import AxisName, varying_like
 from jaxdiag._sampling import probes, threefry
 from jaxdiag._sampling.progress import Progress
 from jaxdiag._sampling.schedule import Schedule
-from jaxdiag._statistics.estimate import Estimate, with_doubts_of
+from jaxdiag._statistics.estimate import Estimate
 from jaxdiag._vectors import trees
 from jaxdiag._vectors.joined import Joined
-from jaxdiag._vectors.operator import Matvec, Operator
+from jaxdiag._vectors.operator import Matvec, NotTraceable, Operator
 from jaxdiag._vectors.reduction import Reduce, Reduction
 from jaxdiag._vectors.trees import Index, PyTree, Vector
 
@@ -30,6 +32,7 @@ _AIM = 1 / 16  # Of `rtol`. The residual that the iteration keeps drifts below t
 _MOST_STEPS = 10_000
 
 
+@matmul_precision()
 def inverse_diagonal(
     matvec: Matvec,
     like: PyTree,
@@ -58,10 +61,11 @@ def inverse_diagonal(
     Args:
         matvec: The products with A, which is symmetric or Hermitian.
         num_probes: The most solves. The default call chooses a method as `Auto` does.
-        solve: `solve(b)` gives A⁻¹b, as from a factorization. By default, conjugate gradients.
+        solve: `solve(b)` gives A⁻¹b, as from a factorization in JAX or SciPy. By default,
+            conjugate gradients.
         rtol: The largest residual to accept, relative to b, with both scaled by D^−½. By default
-            the root of the rounding unit: 3e-4 in float32. The interval allows for an error of
-            twice that share of each entry.
+            the root of the rounding unit: 3e-4 in float32. `stderr` and `interval` allow for an
+            error of twice that share of each entry.
         max_steps: The most steps of conjugate gradients. By default 10n, up to 10,000.
 
     The other arguments are those of `diagonal`.
@@ -80,10 +84,8 @@ def inverse_diagonal(
     tolerance = max(space.roundoff) ** 0.5 if rtol is None else checks.real("rtol", rtol)
     steps = checks.optional_count("max_steps", max_steps) or min(10 * space.size, _MOST_STEPS)
     system = _System(
-        given.checked(request.key, axis_name, warns=True),
-        None
-        if solve is None
-        else Operator.of(solve, like, name="solve").checked(request.key, axis_name),
+        given.checked(request.key, axis_name),
+        None if solve is None else _solver(solve, like, request.key, axis_name),
         checks.probability("rtol", tolerance),
     )
     scales, trial = compiled(_prepared, system, request.key, steps, Schedule(batch_size))
@@ -95,18 +97,28 @@ def inverse_diagonal(
             reduction, apply=lambda d: reduction.apply(times(scales, times(scales, d)))
         )
         request = dataclasses.replace(request, reduction=unscaled)
-    found = compiled(
-        _in_own_units, estimate_by(inverse, method, request), scales if reduce is None else None
-    )
+    found = estimate_by(inverse, method, request)
+    found = compiled(_in_own_units, found, scales if reduce is None else None, system.rtol)
     description = found._description.tagged("inverse")
-    roundoff = tuple(max(eps, tolerance) for eps in description.roundoff)
-    description = dataclasses.replace(description, roundoff=roundoff)
     if trees.is_concrete(found.converged) and not found.converged:
         checks.warn(f"`inverse_diagonal` did not converge. {_cause(trial, system, steps)}")
         description = description.unproven()
-    return with_doubts_of(
-        dataclasses.replace(system.operator, iterates=False), found._described(description)
-    )
+    return found._described(description)
+
+
+def _solver(solve: Matvec, like: PyTree, key: jax.Array, axis_name: AxisName) -> Operator:
+    """The user's `solve`, which runs on the host if JAX cannot trace it."""
+    operator = Operator.of(solve, like, name="solve")
+    try:
+        return operator.checked(key, axis_name)
+    except NotTraceable:
+        space = operator.space
+
+        def of_leaves(b: Vector) -> list[Any]:
+            return jax.tree.leaves(solve(space.argument(b)))
+
+        by_host = on_host(of_leaves, space.specs)
+        return Operator(space, lambda b: space.place(by_host(b))).checked(key, axis_name)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -162,8 +174,7 @@ class _Trial(NamedTuple):
 def _prepared(
     system: _System, key: jax.Array, max_steps: int, schedule: Schedule
 ) -> tuple[Vector, _Trial]:
-    given = system.operator
-    fixed = dataclasses.replace(given, apply=lambda v: jax.lax.stop_gradient(given.apply(v)))
+    fixed = system.operator.held_fixed()
     operator = fixed.joined()
     joined = scaling(operator, key, schedule)
     scales = operator.space.split(joined)
@@ -180,16 +191,22 @@ def _steps_after(trial: _Trial, rtol: float, steps: int) -> jax.Array:
     )
 
 
-def _in_own_units(found: Estimate, scales: Vector | None) -> Estimate:
-    leaves, structure = jax.tree.flatten(found.value)
-    converged = trees.all_finite(Joined.of(leaves).join(leaves))
+def _in_own_units(found: Estimate, scales: Vector | None, rtol: float) -> Estimate:
+    """Each solve's residual was checked, which stands for a check of the products."""
+    known, structure = found._evidence(), jax.tree.structure(found.value)
+    converged = trees.all_finite(Joined.of(known.value).join(known.value))
+    # A sample's size is about √count standard errors.
+    pairs = zip(known.value, known.noise, strict=True)
+    bias = [2 * rtol * (abs(x) + trees.scaled(error, jnp.sqrt(known.count))) for x, error in pairs]
+    found = dataclasses.replace(found._with_bias(bias), converged=converged)
     if scales is None:
-        return dataclasses.replace(found, converged=converged)
-    value, stderr = (
-        jax.tree.unflatten(structure, times(scales, times(scales, jax.tree.leaves(x))))
-        for x in (found.value, found.stderr)
+        return found
+    value, stderr, bias = (
+        times(scales, times(scales, jax.tree.leaves(x)))
+        for x in (found.value, found.stderr, found._bias)
     )
-    return dataclasses.replace(found, value=value, stderr=stderr, converged=converged)
+    value, stderr = (jax.tree.unflatten(structure, x) for x in (value, stderr))
+    return dataclasses.replace(found, value=value, stderr=stderr, _bias=bias)
 
 
 def _cause(trial: _Trial, system: _System, steps: int) -> str:

@@ -66,13 +66,7 @@ class Auto(Method):
             _WORKSPACE * space.size * itemsize <= self.max_bytes and space.size < checks.MAX_COUNT
         )
         is_precise = max(space.roundoff) <= float(jnp.finfo(jnp.float32).eps)
-        if (
-            fits
-            and is_precise
-            and budget >= _LEAST_BUDGET
-            and selection is None
-            and not operator.nonlinear
-        ):
+        if fits and is_precise and budget >= _LEAST_BUDGET and selection is None:
             return None
         return Rademacher(), dataclasses.replace(
             request, num_probes=request.schedule.shareable(budget)

@@ -10,6 +10,10 @@ Normal values have that law too, but three times the variance.
 
 If no neighbour shares its colour, the parts across are rounding. A search then *settles* the entry,
 and leaves it out of later passes, which makes the others easier to settle.
+
+That is the entry's own rounding, since its row may be far larger. But an entry in which terms
+cancel rounds by more than its size shows. So its tolerance grows with each pass in which its error
+was within the row's rounding, up to that.
 """
 
 import math
@@ -26,7 +30,8 @@ from jaxdiag._runtime.sharding import varying_like
 from jaxdiag._statistics.intervals import SEARCH_LOOKS
 from jaxdiag._vectors import trees
 
-_ROUNDING = 4  # Rounding units of a row's size, within which an entry is settled.
+_ROUNDING = 4  # Rounding units, within which an entry is settled.
+_PATIENCE = 4  # How much more an entry may round, for each pass that its own rounding held it up.
 _ON_SPHERE = SWEEPS  # The `slot` of an entry that is in all three vectors.
 _SPARE_COLORS = 64  # For the derivatives of the entries that a search left open.
 
@@ -78,6 +83,7 @@ class _State(NamedTuple):
     upcoming: Start
     number: Array  # Of passes so far.
     row_size: Array  # The largest that each row has shown.
+    slack: Array  # Each entry's tolerance, as a multiple of its own rounding.
     noise: Array  # The mean error of the open entries.
 
 
@@ -99,7 +105,9 @@ def run(products: Products, like: Array, eps: float, budget: int, start: Start) 
         row_size = xp.maximum(state.row_size, shown)
         error = abs(new[1]) + abs(new[2])
         # A value that is not finite will stay so, and is settled too.
-        is_quiet = ~(error > _ROUNDING * eps * row_size)
+        is_within_row = ~(error > _ROUNDING * eps * row_size)
+        is_quiet = is_within_row & ~(error > _ROUNDING * eps * state.slack * abs(new[0]))
+        slack = xp.where(is_within_row, _PATIENCE * state.slack, state.slack)
         settles = is_open & (is_quiet | ~upcoming.settles)
         remains = is_open & ~settles
         left = remains.sum(dtype=np.int32)
@@ -113,7 +121,7 @@ def run(products: Products, like: Array, eps: float, budget: int, start: Start) 
         )
         found = Found(xp.where(settles[None], new, mean), record, left)
         following = _following(upcoming, layout.num_colors, num_open, found, budget)
-        return _State(found, following, state.number + 1, row_size, noise * xp.sqrt(share))
+        return _State(found, following, state.number + 1, row_size, slack, noise * xp.sqrt(share))
 
     def goes_on(state: _State) -> Array:
         has_work = state.upcoming.is_units | (state.upcoming.num_colors > 0)
@@ -122,7 +130,8 @@ def run(products: Products, like: Array, eps: float, budget: int, start: Start) 
     zero = xp.asarray(0, np.int32)
     nothing = Layout(xp.full(size, -1, np.int32), xp.full(size, _ON_SPHERE, np.int32), zero)
     found = Found(xp.zeros((SWEEPS, size), like.dtype), nothing, zero + size)
-    first = _State(found, start, zero, xp.zeros(size, real), xp.asarray(np.inf, real))
+    sizes, slack = xp.zeros(size, real), xp.ones(size, real)
+    first = _State(found, start, zero, sizes, slack, xp.asarray(np.inf, real))
     found = products.loop(goes_on, one_pass, first, like).found
     products.report(budget, budget, found.parts)
     return found

@@ -23,6 +23,7 @@ class Columns(NamedTuple):
         sizes: The sizes of those entries.
         rest: The sum of squares of each column's remaining entries.
         gram: The squared inner products of the columns, without their diagonal entries.
+        is_symmetric: Whether the square in which the columns cross their rows is nearly so.
     """
 
     diagonal: Array
@@ -30,6 +31,7 @@ class Columns(NamedTuple):
     sizes: Array
     rest: Array
     gram: Array
+    is_symmetric: Array
 
     @classmethod
     def of(cls, columns: Array, places: Array, unit: Array) -> "Columns":
@@ -46,7 +48,11 @@ class Columns(NamedTuple):
             abs((np.matmul if xp is np else dot)(others, others.conj().T)).astype(np.float32) ** 2
         )
         diagonal = abs(columns[np.arange(COLUMNS), places]).astype(np.float32)
-        return cls(diagonal, where - places[:, None], largest, rest, gram)
+        square = others[:, places]
+        skew, even = (abs(square + sign * square.conj().T).sum() for sign in (-1, 1))
+        return cls(
+            diagonal, where - places[:, None], largest, rest, gram, xp.asarray(4 * skew <= even)
+        )
 
 
 def _largest(sizes: Array, count: int) -> tuple[Array, Array]:

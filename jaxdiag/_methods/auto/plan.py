@@ -10,7 +10,7 @@ from jaxdiag._methods.auto.products import SWEEPS, Array
 
 _CANDIDATES = 512
 _ROUNDING = 4  # Rounding units of a column's size, below which an entry counts as 0.
-_LINEAR = 100  # Rounding units. The products of an FFT or of a deep Hessian stay below this.
+LINEAR = 100  # Rounding units. The products of an FFT or of a deep Hessian stay below this.
 # A lattice's interval has two degrees of freedom, and is twice as wide as that of signs for the
 # same variance. So it must at least halve the variance.
 _LATTICE_GAIN = 2
@@ -36,6 +36,7 @@ class Plan(NamedTuple):
     is_plain: Array
     is_search: Array
     tries_fit: Array
+    projects: Array  # Whether that fit is a projection, which takes twice the products.
     error: Array
 
 
@@ -62,7 +63,7 @@ def choose(
     clean = couplings.fewest_clean_colors()
     is_lattice = SWEEPS * clean <= at_random
     cost = xp.where(is_lattice, (SWEEPS * clean).astype(np.float32), at_random)
-    is_linear = nonlinearity <= _LINEAR * eps
+    is_linear = nonlinearity <= LINEAR * eps
     is_search = is_linear & (cost <= limit) & (cost < size)
     is_units = ~is_search & (size + SWEEPS <= limit) & (xp.isfinite(nonlinearity) | insists)
     is_exact = is_search | is_units
@@ -78,19 +79,23 @@ def choose(
     is_noisy = (sampling.variance * _STRONG_LATTICE > couplings.total / budget) & (error > 10 * eps)
     tries_fit = ~is_exact & is_noisy & (_overlap(columns) > 1 / _LOW_RANK + 3 / size)
     is_colored = is_exact | (sampling.num_colors > 0)
-    flags = (xp.asarray(x) for x in (is_colored, ~is_colored, is_search, tries_fit))
+    projects = tries_fit & ~columns.is_symmetric
+    flags = (xp.asarray(x) for x in (is_colored, ~is_colored, is_search, tries_fit, projects))
     return Plan(start, *flags, error=xp.where(is_exact, 0, error))  # type: ignore[misc]
 
 
 def after_fit(
-    plan: Plan, before: Columns, after: Columns, size: int, eps: float, budget: int
+    plan: Plan, before: Columns, after: Columns, size: int, eps: float, budget: int, more: Array
 ) -> tuple[Plan, Array]:
-    """The plan for the `budget` that a fit has left, and whether to subtract the fit.
+    """The plan for the `budget` that a fit has left, less any `more` that it took, and whether to
+    subtract the fit.
 
     A fit spreads a little error over every entry, which can undo what a lattice gains.
     """
     xp = before.sizes.__array_namespace__()
-    plain, fitted = (_Couplings.of(x, size, eps).best_sampling(budget) for x in (before, after))
+    plain, fitted = (
+        _Couplings.of(x, size, eps).best_sampling(budget, more) for x in (before, after)
+    )
     subtracts = plan.tries_fit & (fitted.variance < plain.variance)
     num_colors = xp.where(subtracts, fitted.num_colors, plain.num_colors).astype(np.int32)
     start = plan.start._replace(
@@ -152,7 +157,7 @@ class _Couplings(NamedTuple):
         is_hit = self.offsets.reshape(1, -1) % candidates.astype(np.int32)[:, None] == 0
         return xp.where(is_hit, weights.reshape(1, -1), 0).sum(1)
 
-    def best_sampling(self, budget: int) -> Sampling:
+    def best_sampling(self, budget: int, spent: Array = 0) -> Sampling:
         """A coupling that does not recur may miss a lattice by luck, so it counts as its mean."""
         xp = self.squares.__array_namespace__()
         most = budget // SWEEPS
@@ -162,7 +167,10 @@ class _Couplings(NamedTuple):
         # The first column is left out of that mean. Its couplings wrap around, which few do.
         of_strays = xp.maximum(self._hit(candidates, stray), stray[1:].sum() * share)
         variances = (self._hit(candidates, regular) + of_strays + self.rest * share) / SWEEPS
-        best, plain = xp.argmin(variances), self.total / budget
+        variances = xp.where(
+            SWEEPS * candidates.astype(np.int32) + spent <= budget, variances, np.inf
+        )
+        best, plain = xp.argmin(variances), self.total / xp.asarray(budget - spent, np.float32)
         gains = _LATTICE_GAIN * variances[best] < plain
         return Sampling(xp.where(gains, most - best, 0), xp.where(gains, variances[best], plain))
 

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxdiag import _checks as checks
@@ -17,6 +18,8 @@ from jaxdiag._methods.auto.products import SWEEPS, Products
 from jaxdiag._methods.auto.stages import FIT_PROBES, Fit
 from jaxdiag._methods.base import Request
 from jaxdiag._methods.low_rank import sketch
+from jaxdiag._methods.low_rank.deflated import Factors
+from jaxdiag._methods.low_rank.projection import can_project
 from jaxdiag._runtime.branches import derivative_alone, either, when
 from jaxdiag._runtime.compiled import compiled, prepared
 from jaxdiag._sampling.schedule import Schedule
@@ -34,11 +37,6 @@ BUDGET = 256
 LIMIT = 5 * BUDGET
 
 _MOST_ON_HOST = 2**17  # Entries. For more, NumPy takes longer than compiling does.
-_FAR_FROM_LINEAR = 0.01
-_UNCONVERGED = (
-    "The products of `matvec` are linear only to {:.1g}, so the result may be off by that share or "
-    "more, which its interval does not count. If `matvec` runs a solver, let it take more steps."
-)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,25 +64,53 @@ class Run:
 
     @np.errstate(all="ignore")
     def estimate(self) -> Estimate:
-        taken, chosen = self._planned()
+        may_fit = (
+            not self.is_cheap and 8 * sketch.bytes_for(self.space, FIT_PROBES) <= self.max_bytes
+        )
+        taken, chosen = self._planned(may_fit)
         no, yes = np.asarray(False), np.asarray(True)
         if self.is_cheap:  # Known at trace time, so that no other way is compiled.
-            return self._followed(
-                taken, chosen._replace(tries_fit=no, is_plain=no, is_colored=yes), None
-            )
-        if 8 * sketch.bytes_for(self.space, FIT_PROBES) > self.max_bytes:
-            return self._followed(taken, chosen._replace(tries_fit=no), None)
-        fitted = when(chosen.tries_fit, lambda: self._stage(stages.fit_and_columns, taken.places))
+            chosen = chosen._replace(is_plain=no, is_colored=yes)
+        chosen, fit = self._fitted(taken, chosen) if may_fit else (chosen, None)
+        found = self._followed(taken, chosen, fit)
+        # A solver that stops short treats the pilot's smooth vector unlike any random one.
+        is_inexact = self._read(taken.nonlinearity) > plan.LINEAR * max(self.space.roundoff)
+        if self.is_bare and not is_inexact:
+            return found
+        return _off_by_share(found, jnp.where(is_inexact, taken.nonlinearity, 0))
+
+    def _fitted(self, taken: Pilot, chosen: Plan) -> tuple[Plan, Fit | None]:
+        def fit_and_columns(projects: bool) -> tuple[Factors, jax.Array]:
+            return self._stage(stages.fit_and_columns, projects, taken.places)
+
+        fitted = self._by_kind_of_fit(chosen, chosen.tries_fit, fit_and_columns)
         if fitted is None:
-            return self._followed(taken, chosen, None)
+            return chosen, None
         images, low_rank, places, unit = self._read(
             (taken.images, fitted[1], taken.places, taken.unit)
         )
         rest = pilot.Columns.of(images - low_rank.astype(images.dtype), places, unit)
+        more = FIT_PROBES * chosen.projects.astype(np.int32)
         chosen, helps = plan.after_fit(
-            chosen, self._read(taken.columns), rest, *self._facts(FIT_PROBES)
+            chosen, self._read(taken.columns), rest, *self._facts(FIT_PROBES), more
         )
-        return self._followed(taken, chosen, Fit(fitted[0], helps))
+        return chosen, Fit(fitted[0], helps)
+
+    def _by_kind_of_fit(
+        self, chosen: Plan, is_wanted: Any, make: Callable[[bool], Result], **options: bool
+    ) -> Any:
+        """`make(projects)`, for the kind that the plan has, if that `is_wanted`."""
+        symmetric = when(is_wanted & ~chosen.projects, lambda: make(False), **options)
+        if not checks.is_traced(chosen.projects) and not chosen.projects:
+            return symmetric
+        projected = when(is_wanted & chosen.projects, lambda: make(True), **options)
+        return either(chosen.projects, projected, symmetric)
+
+    @functools.cached_property
+    def _may_project(self) -> bool:
+        """Whether there is an adjoint, and a budget that a fit of twice the cost leaves most of."""
+        operator, _ = self.prepare(*self.arguments, self.request)
+        return self._budget >= 5 * FIT_PROBES and can_project(operator)
 
     @np.errstate(all="ignore")
     def beside(self, rival: Callable[[], Estimate], description: Description) -> Estimate:
@@ -92,7 +118,7 @@ class Run:
 
         The result has the rival's description. That is `description`, if it does not run.
         """
-        taken, chosen = self._planned()
+        taken, chosen = self._planned(may_fit=False)
         theirs = when(~chosen.is_search, rival, differentiable=True)
         wins = chosen.is_search
         if theirs is not None and self.request.reduction is None:
@@ -103,7 +129,6 @@ class Run:
             chosen._replace(
                 is_colored=chosen.is_colored & wins,
                 is_plain=chosen.is_plain & wins,
-                tries_fit=np.asarray(False),
             ),
             None,
         )
@@ -116,13 +141,17 @@ class Run:
         theirs = dataclasses.replace(theirs, num_probes=theirs.num_probes + pilot.PRODUCTS)
         return either(wins, ours, theirs)
 
-    def _planned(self) -> tuple[Pilot, Plan]:
+    def _planned(self, may_fit: bool) -> tuple[Pilot, Plan]:
         taken = self._with_products(None, pilot.take)
         columns, nonlinearity = self._read((taken.columns, taken.nonlinearity))
-        if self.is_bare and nonlinearity > _FAR_FROM_LINEAR:
-            checks.warn(_UNCONVERGED.format(nonlinearity))
         limit = self._limit - pilot.PRODUCTS
-        return taken, plan.choose(columns, nonlinearity, *self._facts(0), limit, self.is_cheap)
+        chosen = plan.choose(columns, nonlinearity, *self._facts(0), limit, self.is_cheap)
+        no = np.asarray(False)
+        if not may_fit:
+            return taken, chosen._replace(tries_fit=no, projects=no)
+        if (self.is_bare and not chosen.projects) or self._may_project:  # That traces the adjoint.
+            return taken, chosen
+        return taken, chosen._replace(projects=no)
 
     @property
     def _limit(self) -> int:
@@ -168,7 +197,8 @@ class Run:
             return function(*self.prepare(*self.arguments, request), *more)
 
         if fit is not None:
-            factors = when(fit.is_subtracted, lambda: stage(stages.fit), differentiable=True)
+            make = functools.partial(stage, stages.fit)
+            factors = self._by_kind_of_fit(chosen, fit.is_subtracted, make, differentiable=True)
             fit = fit._replace(factors=factors)
         colored = when(
             chosen.is_colored,
@@ -217,6 +247,11 @@ class Run:
         return jax.device_get(tree) if self.is_bare else tree
 
 
+@jax.jit
+def _off_by_share(found: Estimate, share: jax.Array) -> Estimate:
+    return found._with_bias([trees.scaled(abs(x), 2 * share) for x in jax.tree.leaves(found.value)])
+
+
 def _held_fixed(
     stage: Callable[..., Result],
     prepare: Prepare,
@@ -225,5 +260,4 @@ def _held_fixed(
     *more: Any,
 ) -> Result:
     operator, request = prepare(*arguments, request)
-    fixed = dataclasses.replace(operator, apply=lambda v: jax.lax.stop_gradient(operator.apply(v)))
-    return jax.lax.stop_gradient(stage(fixed, request, *more))
+    return jax.lax.stop_gradient(stage(operator.held_fixed(), request, *more))

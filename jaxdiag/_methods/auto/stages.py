@@ -16,6 +16,7 @@ from jaxdiag._methods.auto.products import SWEEPS, Products
 from jaxdiag._methods.base import Request
 from jaxdiag._methods.low_rank import deflated
 from jaxdiag._methods.low_rank.deflated import Factors
+from jaxdiag._methods.low_rank.projection import projected
 from jaxdiag._methods.normalized_gaussian import reduced
 from jaxdiag._methods.rademacher import Rademacher
 from jaxdiag._runtime.sharding import varying_like
@@ -56,15 +57,20 @@ def multiply(operator: Operator, request: Request, fit: Fit | None, rows: jax.Ar
     return Products.traced(_without(fit, operator), request).of_rows(rows)
 
 
-def fit(operator: Operator, request: Request) -> Factors:
-    return deflated.fitted(operator, request.key, FIT_PROBES, Schedule(request.schedule.batch_size))
+def fit(operator: Operator, request: Request, projects: bool) -> Factors:
+    make = projected if projects else deflated.fitted
+    return make(operator, request.key, FIT_PROBES, Schedule(request.schedule.batch_size))
+
+
+def fit_cost(plan: Plan) -> jax.Array:
+    return FIT_PROBES * (plan.tries_fit.astype(np.int32) + plan.projects.astype(np.int32))
 
 
 def fit_and_columns(
-    operator: Operator, request: Request, places: jax.Array
+    operator: Operator, request: Request, projects: bool, places: jax.Array
 ) -> tuple[Factors, jax.Array]:
     """A low-rank M, and its columns at the pilot's `places`."""
-    space, factors = operator.space, fit(operator, request)
+    space, factors = operator.space, fit(operator, request, projects)
     low_rank = Operator(space, lambda v: space.generate(Factors.times, factors, v))
     is_place = jnp.arange(space.size, dtype=jnp.int32)[None] == places[:, None]
     return factors, jax.vmap(low_rank.on_flat_vector)(is_place.astype(jnp.float32))
@@ -91,9 +97,7 @@ def _labelled(
     """With the first of the ways whose case holds, and with the products that came before it."""
     numbers = [ways.number(way) for way in cases]
     number = jnp.select(list(cases.values()), numbers, ways.number(otherwise))
-    num_probes = (
-        estimate.num_probes + pilot.PRODUCTS + jnp.where(plan.tries_fit, jnp.int32(FIT_PROBES), 0)
-    )
+    num_probes = estimate.num_probes + pilot.PRODUCTS + fit_cost(plan)
     return dataclasses.replace(estimate, num_probes=num_probes, _looks=looks.of_choice(number))
 
 
@@ -103,8 +107,8 @@ def by_probes(operator: Operator, request: Request, fit: Fit | None, plan: Plan)
     block = math.lcm(
         FIT_PROBES if total >= 5 * FIT_PROBES else _LEAST_BLOCK, request.schedule.num_devices
     )
-    most, fewest = (max((total - pilot.PRODUCTS - n) // block, 1) for n in (0, FIT_PROBES))
-    blocks = jnp.where(plan.tries_fit, jnp.int32(fewest), most)
+    most = max((total - pilot.PRODUCTS) // block, 1)
+    blocks = jnp.maximum((total - pilot.PRODUCTS - fit_cost(plan)) // block, 1)
     request = dataclasses.replace(request, num_probes=block)
     average = Rademacher()._average(_without(fit, operator), request)
 

@@ -32,22 +32,20 @@ from jaxdiag._vectors.trees import Index, Vector
 
 
 class Factors(NamedTuple):
-    """M = Σₐ gainₐ·wₐwₐᴴ over the rows wₐ. To autodiff it is linear in A, as `Nystrom.split` is."""
+    """M = Σₐ leftₐ·rightₐᵀ over their rows. One of the two is held fixed under autodiff, so that M
+    is linear in A, as `Nystrom.split` is."""
 
-    w: Stack
-    gains: jax.Array
-
-    @property
-    def right(self) -> Stack:
-        return jax.lax.stop_gradient(self.w).conj()
+    right: Stack
+    left: Stack
 
     def times(self, probe: Vector) -> Vector:
-        row = Stack([z[None].astype(self.w.dtype) for z in probe])
-        return [x[0] for x in self.w.mixed(row.inner(self.right) * self.gains[None]).leaves]
+        row = Stack([z[None].astype(self.left.dtype) for z in probe])
+        return [x[0] for x in self.left.mixed(row.inner(self.right)).leaves]
 
     def entries(self, paired: Callable[[Vector, Vector], tuple[Vector, Vector]]) -> Vector:
-        right, left = jax.vmap(paired)(self.right.leaves, self.w.leaves)
-        return [x[0] for x in (Stack(left) * Stack(right)).mixed(self.gains[None]).leaves]
+        right, left = jax.vmap(paired)(self.right.leaves, self.left.leaves)
+        ones = jnp.ones((1, len(self.left)), self.left.dtype)
+        return [x[0] for x in (Stack(left) * Stack(right)).mixed(ones).leaves]
 
 
 def less(operator: Operator, factors: Factors) -> Operator:
@@ -72,6 +70,8 @@ def with_same_diagonal(operator: Operator, factors: Factors, is_wanted: Any = Tr
 
         images = [trees.widen(y) for y in operator.apply(probe)]
         changes = when(is_wanted, correction, differentiable=True)
+        if changes is None:
+            return images
         return [y + trees.converted(x, y.dtype) for y, x in zip(images, changes, strict=True)]
 
     return dataclasses.replace(operator, apply=apply)
@@ -159,9 +159,8 @@ def fitted(operator: Operator, key: jax.Array, count: int, schedule: Schedule) -
         return _factors(signs, images)
     # The fit contracts over sharded axes, where explicit types would need an annotation each time.
     stacked = [each.update(spec=jax.P(None, *each.spec)) for each in space.shardings]
-    whole = stacked[0].update(spec=jax.P())
-    layout = Factors(Stack(stacked), whole)  # type: ignore[arg-type]
-    axes = whole.mesh.explicit_axes
+    layout = Factors(Stack(stacked), Stack(stacked))  # type: ignore[arg-type]
+    axes = stacked[0].mesh.explicit_axes
     return jax.sharding.auto_axes(_factors, axes=axes, out_sharding=layout)(signs, images)
 
 
@@ -178,4 +177,5 @@ def _factors(probes: Vector, images: Vector) -> Factors:
     gains = low_rank.gains[0]
     # Each row takes the root of its gain and of the unit, so that no product leaves the range.
     sizes = jnp.sqrt(jnp.abs(gains)) * jnp.sqrt(unit)
-    return Factors(w.scaled(sizes), jnp.sign(gains))
+    left = w.scaled(sizes)
+    return Factors(jax.lax.stop_gradient(left).conj().scaled(jnp.sign(gains)), left)

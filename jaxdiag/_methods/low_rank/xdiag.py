@@ -64,7 +64,7 @@ class XDiag(sketch.Sketching):
             y = sketch.images(apply, draw, count, request)
         else:
             # Differentiating at the first probe gives its image too, so no product is wasted.
-            first, adjoint = _with_adjoint(apply, draw(0))
+            first, adjoint = with_adjoint(apply, draw(0))
             y = trees.flatten(first)[None]
             if count > 1:
                 rest = sketch.images(apply, lambda i: draw(i + 1), count - 1, request)
@@ -152,10 +152,15 @@ def _whiten(_: int, factors: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, ja
     return dot(r, trees.scaled(vectors, sizes)), dot(trees.scaled(vectors, 1 / sizes).conj().T, q)
 
 
+def orthonormal(y: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """r and q with y = r·q, where q has orthonormal rows."""
+    identity = varying_like(jnp.eye(len(y), dtype=y.dtype), y)
+    return jax.lax.fori_loop(0, _PASSES, _whiten, (identity, y))
+
+
 def _bases(y: jax.Array) -> tuple[jax.Array, jax.Array]:
     """An orthonormal basis of y's rows and, in it, the direction that only each row supplies."""
-    identity = varying_like(jnp.eye(len(y), dtype=y.dtype), y)
-    r, q = jax.lax.fori_loop(0, _PASSES, _whiten, (identity, y))
+    r, q = orthonormal(y)
     u, sigma, vh = factorized(jnp.linalg.svd, r.T)
     info = jnp.finfo(sigma.dtype)
     floor = jnp.maximum(8 * info.eps * sigma[0], info.tiny)
@@ -170,10 +175,10 @@ def _stands_for_its_adjoint(operator: Operator, probe: Vector) -> bool:
     """A matrix that is only likely to be symmetric is transposed, if it can be."""
     if operator.symmetry != "likely":
         return operator.symmetry == "known"
-    return not can_be_compiled(lambda: _with_adjoint(operator.apply, probe)[1](probe))
+    return not can_be_compiled(lambda: with_adjoint(operator.apply, probe)[1](probe))
 
 
-def _with_adjoint(
+def with_adjoint(
     apply: Callable[[Vector], Vector], probe: Vector
 ) -> tuple[Vector, Callable[[Vector], Vector]]:
     try:

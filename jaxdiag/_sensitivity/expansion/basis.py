@@ -127,6 +127,6 @@ def recurrence_of_atoms(chances: np.ndarray, degree: int) -> tuple[np.ndarray, n
         if not np.sqrt(chances @ (narrow_following - following) ** 2) < _ORTHONORMAL_TO * norm:
             break
         previous, current = current, following / norm
-        narrow = [narrow[1], narrow_following / norm]
+        narrow = [narrow[1], np.asarray(narrow_following / norm, np.float32)]
         centres[k], norms[k] = centre, norm
     return centres, norms

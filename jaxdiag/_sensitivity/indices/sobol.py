@@ -15,6 +15,7 @@ import numpy as np
 from jaxdiag import _checks as checks
 from jaxdiag._runtime import host
 from jaxdiag._runtime.compiled import is_bare
+from jaxdiag._runtime.precision import matmul_precision
 from jaxdiag._runtime.sharding import AxisName
 from jaxdiag._sampling.progress import Progress
 from jaxdiag._sampling.schedule import Schedule
@@ -46,6 +47,7 @@ from jaxdiag._vectors.order import with_keys_like
 from jaxdiag._vectors.trees import PyTree, Scalar, is_concrete
 
 
+@matmul_precision()
 def sobol_indices(
     f: Callable[..., Any],
     inputs: PyTree,

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdiag import _checks as checks
+from jaxdiag._runtime.precision import matmul_precision
 from jaxdiag._runtime.sharding import AxisName
 from jaxdiag._sampling.progress import Progress
 from jaxdiag._sampling.schedule import Schedule
@@ -36,6 +37,7 @@ _NAME = declare(
 )
 
 
+@matmul_precision()
 def total_indices(
     f: Callable[..., Any],
     inputs: PyTree,

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdiag import _checks as checks
+from jaxdiag._runtime.callbacks import call_host
 from jaxdiag._sensitivity.models.outputs import Outputs, by_point, joined, rows_of, split
 from jaxdiag._sensitivity.points.inputs import Point
 from jaxdiag._vectors import trees
@@ -204,7 +205,7 @@ class HostModel:
         def visit(given: np.ndarray, companions: Companions) -> np.ndarray:
             batch = given.shape[: given.ndim - rank]
             rows, own = jax.tree.map(
-                lambda x: np.reshape(np.asarray(x), (-1, *x.shape[len(batch) :])),
+                lambda x: np.reshape(x, (-1, *x.shape[len(batch) :])),
                 (given, companions),
             )
             try:
@@ -214,7 +215,7 @@ class HostModel:
                 raise
             return found.astype(result.dtype).reshape(batch + result.shape)
 
-        return jax.pure_callback(visit, result, given, companions, vmap_method="broadcast_all")
+        return call_host(visit, result, given, companions, vmap_method="broadcast_all")
 
     def _evaluate(self, x: np.ndarray, companions: Companions) -> np.ndarray:
         try:

@@ -14,7 +14,7 @@ from jaxdiag._runtime.sharding import AxisName
 from jaxdiag._sensitivity.models.outputs import Outputs, names_of, split
 from jaxdiag._sensitivity.results import index_table
 from jaxdiag._sensitivity.results.index_table import Costs, IndexSheet
-from jaxdiag._serialization import serializable
+from jaxdiag._serialization import serializable, stored_dataclass
 from jaxdiag._statistics.description import Description, Traits, declare
 from jaxdiag._statistics.estimate import Estimate, hidden, static, stored
 from jaxdiag._statistics.intervals import Evidence, bounds
@@ -122,8 +122,7 @@ class Layout:
         return Names.of(like, "x", given=self.names)
 
 
-@serializable
-@jax.tree_util.register_dataclass
+@stored_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Indices(Estimate):
     """One kind of index. Pickles name this module, and checkpoints these fields."""

@@ -1,0 +1,108 @@
+"""The error of a linear map's products, measured by how far they are from linear.
+
+For any vectors u and v, and numbers a and b, an exact map has no
+
+    gap = A(a·u + b·v) − a·Au − b·Av.
+
+One number for each row then shows rounding in any precision, an offset, and a solver that stops
+short. It cannot show an error that is itself linear, such as that of a stored factor.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdiag._runtime.buffers import zeros_like_result
+from jaxdiag._runtime.sharding import varying_like
+from jaxdiag._sampling import probes
+from jaxdiag._sampling.schedule import Schedule
+from jaxdiag._sampling.stream import Stream
+from jaxdiag._statistics.norms import batch_sum
+from jaxdiag._vectors import trees
+from jaxdiag._vectors.space import Space
+from jaxdiag._vectors.trees import Index, Vector, VectorMap
+
+# A row's gap is one draw of its error, and falls below an eighth of another draw one time in
+# twenty. The rows' pooled gap, as a floor, makes that rare. A larger margin only widens intervals.
+MARGIN = 8
+# A row whose gap is this many times that floor rounds unlike the rest. With no floor to help, it
+# takes as many times the margin.
+_APART = 8
+
+# Irrational, since rounded images lie on a grid. With simple fractions they often cancel exactly.
+_A, _B = -np.cos(1), -np.sin(1)
+_OF_U_AND_V = np.array([[1, 0], [0, 1], [_A, _B]])
+_OF_IMAGES = np.array([-_A, -_B, 1])
+
+
+class Gap(NamedTuple):
+    """Each row's gap, and the mean size of its three images."""
+
+    signed: Vector
+    sizes: Vector
+
+    @property
+    def share(self) -> jax.Array:
+        """The gap of all the rows together, over their size."""
+        return self.share_of(self.signed)
+
+    def share_of(self, errors: Vector) -> jax.Array:
+        error, size = (
+            trees.total([jnp.where(jnp.isfinite(x), jnp.abs(x), 0) for x in each])
+            for each in (errors, self.sizes)
+        )
+        return error / jnp.where(size > 0, size, 1)
+
+    def bounds(self, share: jax.Array, entries: Vector) -> Vector:
+        """A bound on each row's error, which is infinite where a product was not finite.
+
+        A gap may be small by chance, so each row gets at least that `share` of its size. So may a
+        size, which is at least that of one of the row's `entries`.
+        """
+        bounds = []
+        for gap, size, entry in zip(self.signed, self.sizes, entries, strict=True):
+            least = trees.scaled(jnp.maximum(size, jnp.abs(entry).astype(size.dtype)), share)
+            own = jnp.abs(gap)
+            bound = MARGIN * jnp.where(own > _APART * least, _APART * own, jnp.maximum(own, least))
+            bounds.append(jnp.where(jnp.isnan(bound), jnp.inf, bound))
+        return bounds
+
+
+def gap_of(
+    apply: VectorMap,
+    space: Space,
+    batch_size: int | None,
+    varies_like: object,
+    weights: Vector | None = None,
+) -> Gap:
+    """From three products. u and v are fixed, have variance 1, and are then scaled by `weights`."""
+
+    def mixed(k: jax.Array) -> Vector:
+        of_u, of_v = jnp.asarray(_OF_U_AND_V)[k]
+        pairs = zip(probes.fixed_vector(space, 0), probes.fixed_vector(space, 1), strict=True)
+        return [trees.scaled(u, of_u) + trees.scaled(v, of_v) for u, v in pairs]
+
+    def draw(k: jax.Array) -> Vector:
+        vector = space.generate(mixed, k)
+        if weights is not None:
+            vector = [trees.times(x, weight) for x, weight in zip(vector, weights, strict=True)]
+        return varying_like(space.cast(vector), varies_like)
+
+    def measure(vector: Vector) -> Vector:
+        return [trees.widen(y) for y in jax.lax.stop_gradient(apply(vector))]
+
+    def of_batch(images: Vector, first: Index) -> Gap:
+        factors = jnp.asarray(_OF_IMAGES)[first + jnp.arange(len(images[0]), dtype=jnp.int32)]
+        gaps = [trees.scaled(y, jnp.expand_dims(factors, range(1, y.ndim))) for y in images]
+        return Gap([batch_sum(x) for x in gaps], [batch_sum(jnp.abs(y) / 3) for y in images])
+
+    def add(so_far: Gap, images: Vector, first: Index) -> Gap:
+        return jax.tree.map(jnp.add, so_far, of_batch(images, first))
+
+    stream = Stream.of(draw, measure, 3, Schedule(batch_size))
+    if stream.batch_size == 2:  # A short last batch would compile the product again.
+        stream = dataclasses.replace(stream, batch_size=1)
+    return stream.fold(add, zeros_like_result(lambda: of_batch(stream.batch(0, 1), 0)))
