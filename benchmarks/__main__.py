@@ -4,7 +4,7 @@ import subprocess
 import sys
 
 NAMES = """speed growth bare_calls default_call accuracy functions curvature zoo first_answers
-scanned memory data_sets laplacian lbfgs sensitivity sobol"""
+scanned memory data_sets laplacian lbfgs sensitivity sobol accelerator"""
 
 for name in NAMES.split():
     subprocess.run([sys.executable, "-m", f"benchmarks.{name}"], check=True)

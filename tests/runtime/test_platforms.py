@@ -9,8 +9,9 @@ import pytest
 from jax.experimental import sparse
 
 import jaxdiag as jd
+from benchmarks.accelerator import checks
 from jaxdiag._sampling import threefry
-from tests.helpers import KEY, RNG, M, sweep
+from tests.helpers import KEY, RNG, M, assert_close, sweep
 
 SHAPES = {"table": (7, 8), "kernel": (8, 8, 2), "u": (8, 8), "wide": (8, 2048), "v": (2048, 3)}
 PARAMS = {name: RNG.normal(size=shape).astype("f4") for name, shape in SHAPES.items()}
@@ -109,11 +110,47 @@ def test_nor_if_a_cpu_exports_it(name):
 
 def test_the_squares_of_a_layer_do_not_take_its_precision(platform):
     def call(key):
-        return jd.empirical_fisher_diagonal(lambda w, x: jnp.sin(dot(x, w)), M[0], M)
+        return jd.empirical_fisher_diagonal(lambda w, x: jnp.sin(dot(x, w)), M[0], M).value
 
     found = precisions(call, platform)
     assert found.count("HIGH") == 1 and set(found) == {"HIGH", "HIGHEST"}
     assert precisions(lambda key: jax.random.normal(key, (3,)) @ M, platform) == ["DEFAULT"]
+
+
+CHECKS = checks.every_check(is_small=True)
+
+
+@sweep("name", CHECKS, quick=["diagonal, by unit vectors", "value_grad_and_diagonal"])
+def test_only_a_training_step_keeps_the_users_default_precision(name, platform):
+    check = CHECKS[name]
+    assert ("DEFAULT" in precisions(check.call, platform)) == check.is_training
+
+
+def test_a_precision_that_the_user_has_set_is_kept(platform):
+    with jax.default_matmul_precision("high"):
+        assert "HIGH" in precisions(lambda _: jd.diagonal(lambda v: M @ v, 3), platform)
+
+
+@sweep("call", [jd.hessian_diagonal, lambda f, x: jd.hessian_matvec(f, x)(x)])
+def test_custom_rules_and_jitted_functions_take_full_precision_too(call, platform):
+    times = jax.custom_vjp(lambda w: M @ w)
+    times.defvjp(lambda w: (times(w), None), lambda _, c: (c @ M,))
+    loss = jax.jit(lambda w: jnp.tanh(times(w)).sum())
+    jax.grad(loss)(M[0])  # JAX now holds a trace at the default precision.
+    assert set(precisions(lambda key: call(loss, jax.random.normal(key, (3,))), platform)) == {
+        "HIGHEST"
+    }
+
+
+@sweep("method", [jd.Rademacher(), jd.LowRank()])
+def test_what_is_traced_for_an_accelerator_runs_on_a_cpu(method, monkeypatch):
+    def run(keys):
+        return jax.vmap(operator(method))(keys).value
+
+    expected = run(jax.random.split(KEY))
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    lowered = jax.jit(run).trace(jax.random.split(KEY)).lower(lowering_platforms=("cpu",))
+    assert_close(lowered.compile()(jax.random.split(KEY)), expected, 1e-4)
 
 
 def test_an_accelerator_draws_the_same_words(platform):
