@@ -150,7 +150,7 @@ def test_the_results_added_in_0_4_open_and_print():
         assert (old.dtype, old.shape) == (new.dtype, new.shape)
     assert "It converged" in str(stored["fit"]) and "exact to rounding" in str(stored["auto"])
     assert_close(stored["fit"].params["w"], np.full(3, 3.0))
-    assert_close(stored["auto"].interval(), fresh["auto"].interval())
+    assert_close(stored["auto"].interval(), np.full(4000, 3))
     assert_close(
         stored["table"].second_order.interval(), fresh["table"].second_order.interval(), 1e-3
     )

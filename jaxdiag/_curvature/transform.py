@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxdiag import _checks as checks
@@ -13,15 +14,18 @@ from jaxdiag._curvature import together
 from jaxdiag._curvature.default_call import DefaultCall
 from jaxdiag._curvature.local.method import LocalCurvature
 from jaxdiag._curvature.objective import Objective, pair, scalar, space_for
-from jaxdiag._curvature.propagation.method import estimate_diagonal, unchecked
+from jaxdiag._curvature.propagation.method import estimate_diagonal
+from jaxdiag._estimators.checked import has_interval
 from jaxdiag._methods.auto.method import Auto
 from jaxdiag._methods.base import Method, check_method
 from jaxdiag._methods.choice import method_and_request
 from jaxdiag._runtime.compiled import compiled
 from jaxdiag._runtime.modes import twice_differentiable
+from jaxdiag._runtime.precision import coarser_roundoff
 from jaxdiag._runtime.sharding import AxisName, varying_axes
 from jaxdiag._sampling.progress import Progress
 from jaxdiag._sampling.schedule import Schedule
+from jaxdiag._statistics.calibrated import Calibrated
 from jaxdiag._statistics.estimate import Estimate
 from jaxdiag._tracing.programs import traced
 from jaxdiag._vectors.collectives import check_whole
@@ -119,12 +123,32 @@ def value_grad_and_diagonal(
                 if isinstance(chosen, Auto)
                 else compiled(estimate_diagonal, objective, chosen, "auto", request)
             )
-        estimate = unchecked(objective, estimate, chosen, request)
+        estimate = _unchecked(estimate, objective, has_interval(chosen, request))
         value = (found.value, with_aux(found.aux)) if has_aux else found.value
         return value, space.result(found.gradient), estimate
 
     del transformed.__wrapped__  # Its signature is not the loss's, since it takes `key`.
     return transformed
+
+
+def _unchecked(estimate: Estimate, objective: Objective, has_samples: bool) -> Estimate:
+    """The estimate, claiming no more than the loss's own precision allows."""
+    roundoff = coarser_roundoff(objective.function.program)
+    if roundoff is None:
+        return estimate
+    description = estimate._description
+    is_calibrated = isinstance(estimate, Calibrated)  # It may have turned out exact.
+    if description.proven or is_calibrated:
+        estimate = estimate._described(description.tagged("unchecked"))
+    is_bounded = has_samples and (description.law != "biased" or is_calibrated)
+    return _off_by_a_few(roundoff, estimate) if is_bounded else estimate
+
+
+@jax.jit(static_argnums=0)
+def _off_by_a_few(roundoff: float, estimate: Estimate) -> Estimate:
+    """An entry may be small by cancellation, so its leaf's mean size counts too."""
+    sizes = [jnp.abs(x) for x in jax.tree.leaves(estimate.value)]
+    return estimate._with_bias([4 * roundoff * (x + jnp.nanmean(x)) for x in sizes])
 
 
 def _positions(argnums: list[int], count: int) -> list[int]:

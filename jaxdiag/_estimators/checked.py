@@ -177,19 +177,3 @@ def with_error_of_squares(
     leaves = zip(joined.join(values), gap.bounds(gap.share, gap.sizes), gap.sizes, strict=True)
     bias = [trees.scaled(x, 2 * bound / jnp.where(size > 0, size, 1)) for x, bound, size in leaves]
     return estimate._with_bias(joined.split(bias, to_keep=True))
-
-
-def assuming(roundoff: float | None, estimate: Estimate, is_bounded: bool) -> Estimate:
-    """For a call that makes no check, on a program that computes with a coarser `roundoff`."""
-    if roundoff is None:
-        return estimate
-    if estimate._may_be_proven:
-        estimate = estimate._described(estimate._description.tagged("unchecked"))
-    return _off_by_a_few(roundoff, estimate) if is_bounded else estimate
-
-
-@jax.jit(static_argnums=0)
-def _off_by_a_few(roundoff: float, estimate: Estimate) -> Estimate:
-    """An entry may be small by cancellation, so its leaf's mean size counts too."""
-    sizes = [jnp.abs(x) for x in jax.tree.leaves(estimate.value)]
-    return estimate._with_bias([4 * roundoff * (x + jnp.nanmean(x)) for x in sizes])

@@ -28,9 +28,9 @@ from jaxdiag._vectors.trees import Index, Vector, VectorMap
 # A row's gap is one draw of its error, and falls below an eighth of another draw one time in
 # twenty. The rows' pooled gap, as a floor, makes that rare. A larger margin only widens intervals.
 MARGIN = 8
-# A row whose gap is this many times that floor rounds unlike the rest. With no floor to help, it
-# takes as many times the margin.
-_APART = 8
+# A row whose gap is this many times that floor rounds unlike the rest: chance does that to one row
+# in thousands. With no floor to help, it takes the margin twice.
+_APART = 64
 
 # Irrational, since rounded images lie on a grid. With simple fractions they often cancel exactly.
 _A, _B = -np.cos(1), -np.sin(1)
@@ -66,7 +66,7 @@ class Gap(NamedTuple):
         for gap, size, entry in zip(self.signed, self.sizes, entries, strict=True):
             least = trees.scaled(jnp.maximum(size, jnp.abs(entry).astype(size.dtype)), share)
             own = jnp.abs(gap)
-            bound = MARGIN * jnp.where(own > _APART * least, _APART * own, jnp.maximum(own, least))
+            bound = MARGIN * jnp.where(own > _APART * least, MARGIN * own, jnp.maximum(own, least))
             bounds.append(jnp.where(jnp.isnan(bound), jnp.inf, bound))
         return bounds
 

@@ -48,10 +48,6 @@ class Calibrated(Estimate):
         """Unless it is exact, the interval holds for a share of the entries, and not for each."""
         return self._is_exact and not self._description.has_doubts
 
-    @property
-    def _may_be_proven(self) -> bool:
-        return True
-
     def _check_interval(self, delta: Scalar, simultaneous: bool, inexact: bool) -> None:
         if self._is_exact and not inexact:
             return

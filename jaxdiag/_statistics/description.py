@@ -33,7 +33,7 @@ Tag: TypeAlias = Literal["exact", "function", "inverse", "solver", "unchecked", 
 - "function": the matrix is a polynomial that stands for a function of the user's matrix.
 - "inverse": the matrix is the inverse of the user's matrix, and each probe is a solve.
 - "solver": the products may come from a solver, whose error no check of them can show.
-- "unchecked": the products may have less than full precision, and their error was not measured.
+- "unchecked": a training step took the products, perhaps in less than full precision.
 - "weighted": it is a weighted mean of estimates of different matrices.
 """
 

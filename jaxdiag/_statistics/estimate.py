@@ -78,10 +78,6 @@ class Estimate:
         """
         return self._description.proven and not self._description.has_doubts
 
-    @property
-    def _may_be_proven(self) -> bool:
-        return self._description.proven
-
     def interval(
         self, delta: Scalar = 0.05, *, simultaneous: bool = False, product_error: Scalar = 0.0
     ) -> tuple[PyTree, PyTree]:

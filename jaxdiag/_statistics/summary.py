@@ -29,8 +29,8 @@ _DOUBTS = {
     "solver": "`matvec` runs a solver, or calls the host. An error that is itself linear, such as "
     "a stored factor's, does not show in its products. For the diagonal of an inverse, use "
     "`inverse_diagonal`, which checks every solve. Or give `interval` a `product_error`.",
-    "unchecked": "This call kept the loss's own precision, which may be less than float32's, and "
-    "did not measure its error.",
+    "unchecked": "A training step keeps the loss's own precision, which may be less than "
+    "float32's, and does not measure its error. `hessian_diagonal` does.",
 }
 
 

@@ -16,7 +16,7 @@ for seed in range(first, first + count):
             print(seed, *found.faults, found, flush=True)
 print("Kind, way: runs; most products; worst ratio; least and mean coverage; worst exact entry")
 for (kind, way), runs in sorted(by_way.items()):
-    products, ratio, coverage, worst = np.array([run[2:] for run in runs]).T
+    products, ratio, coverage, worst = np.array([run[2:6] for run in runs]).T
     print(
         f"{kind}, {way}: {len(runs)}; {products.max():.0f}; {ratio.max():.2g}; "
         f"{coverage.min():.3f}, {coverage.mean():.3f}; {worst.max():.1g}"

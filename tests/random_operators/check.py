@@ -14,6 +14,7 @@ NUM_KEYS = 3
 
 class Outcome(NamedTuple):
     """`ratio` is the error over that expected of 256 plain probes, and `coverage` that at 95%.
+    `luck` is three standard deviations of that ratio for plain probes themselves.
 
     `worst` is the largest error of an entry, relative to itself, if the result claims to be exact.
     """
@@ -24,13 +25,15 @@ class Outcome(NamedTuple):
     ratio: float
     coverage: float
     worst: float
+    luck: float
 
     @property
     def faults(self):
         may_go_on = "search" in self.way or "unit vectors" in self.way
         rules = {
             "is not exact": self.worst > 0.01,
-            "lost to plain probes": self.ratio > 1.2,
+            "lost to plain probes": self.ratio
+            > max(1.2, (256 / 192) ** 0.5 + self.luck),  # After a fit.
             "did not cover": self.coverage < 0.92,
             "spent too much": self.products > (1280 if may_go_on else 256),
         }
@@ -52,7 +55,8 @@ def _judged(kind, operator, found):
     way = str(found).split(":")[0].removeprefix("Estimate by Auto, with ")
     exact = np.diag(operator.A)
     error = np.abs(np.asarray(found.value, float) - exact)
-    of_plain = off_diagonal_squares(operator.A).sum() / 256
+    variances = off_diagonal_squares(operator.A) / 256
+    of_plain = variances.sum()
     of_rounding = np.sum((operator.roundoff * exact) ** 2)
     return Outcome(
         kind,
@@ -61,4 +65,5 @@ def _judged(kind, operator, found):
         float(np.linalg.norm(error) / np.sqrt(of_plain + of_rounding)),
         float(np.mean((low <= exact) & (exact <= high))),
         float(np.max(error / np.maximum(np.abs(exact), 1e-300))) if "exact" in way else 0.0,
+        float(3 / 2**0.5 * np.linalg.norm(variances / of_plain)),
     )

@@ -38,7 +38,7 @@ if __name__ == "__main__":
     assert not np.allclose(thirds @ thirds, 2 / 9, 1e-5), "The imitation rounds nothing."
     every = checks.every_check(is_small=True)
     wrong = {name: found for name, check in every.items() if not (found := check.outcome())[2]}
-    assert wrong == {}
+    assert not wrong, wrong
     with jax.default_matmul_precision("default"):  # A user's own setting is kept, and measured.
         error, coverage, _ = every["diagonal, by unit vectors"].outcome()
     assert error > checks.FULL and coverage == 1

@@ -62,7 +62,7 @@ def test_a_fallback_is_named_for_what_ran():
         found = jd.hessian_diagonal(
             loss, jnp.ones(2), KEY, num_probes=8, method=jd.LocalCurvature()
         )
-    assert str(found).startswith("Estimate by Rademacher (unchecked): 8 probes")
+    assert str(found).startswith("Estimate by Rademacher: 8 probes, interval proven")
 
 
 @slow

@@ -15,13 +15,12 @@ from jaxdiag._curvature.hessian_products import HessianMode, first_order, hessia
 from jaxdiag._curvature.objective import Objective
 from jaxdiag._curvature.propagation.network import Network
 from jaxdiag._dataflow.graph import Graph
-from jaxdiag._estimators.checked import assuming, has_interval, with_product_error
+from jaxdiag._estimators.checked import has_interval, with_product_error
 from jaxdiag._methods.auto.ways import WAYS_FOR_A_LOSS
 from jaxdiag._methods.base import Method, Request, joined
 from jaxdiag._methods.rademacher import Rademacher
 from jaxdiag._operations.effects import writes_to_ref
 from jaxdiag._runtime.modes import NotReversible
-from jaxdiag._runtime.precision import coarser_roundoff
 from jaxdiag._runtime.sharding import varying_axes
 from jaxdiag._sampling.average import Average
 from jaxdiag._statistics.description import Traits
@@ -86,23 +85,17 @@ def estimate_diagonal(
     objective: Objective, method: Method, mode: HessianMode, request: Request
 ) -> Estimate:
     """The Hessian's diagonal, by any method."""
+    operator = None
     if isinstance(method, Propagating):
         average, method = method._average_of_loss(objective, mode, request)
         found = method._result(average.run(), objective.space, request)
-        return unchecked(objective, found, method, request) if request.is_checked else found
-    operator = hessian_operator(objective, mode, reused=request.num_probes != 1)
-    operator, request = joined(operator, request)
-    found = method._estimate(operator, request)
-    if request.is_checked and has_interval(method, request):
-        return with_product_error(operator, request, found)
-    return found
-
-
-def unchecked(objective: Objective, found: Estimate, method: Method, request: Request) -> Estimate:
-    """`found`, claiming no more than the loss's own precision allows."""
-    has_bounds = found._description.law != "biased" or found._may_be_proven
-    is_bounded = has_bounds and has_interval(method, request)
-    return assuming(coarser_roundoff(objective.function.program), found, is_bounded)
+    else:
+        operator = hessian_operator(objective, mode, reused=request.num_probes != 1)
+        found = method._estimate(*joined(operator, request))
+    if not (request.is_checked and method._law != "biased" and has_interval(method, request)):
+        return found
+    operator = operator or hessian_operator(objective, mode, reused=False)
+    return with_product_error(*joined(operator, request), found)
 
 
 def _check_one_device(objective: Objective) -> None:
