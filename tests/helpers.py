@@ -11,7 +11,7 @@ ROOT = pathlib.Path(__file__).parent.parent
 KEY = jax.random.key(0)
 RNG = np.random.default_rng(0)  # conftest.py restarts it for each module and each test.
 M = np.array([[2.0, 1.0, 0.0], [1.0, 3.0, 1.0], [0.0, 1.0, 4.0]], np.float32)
-CHECKING = (3, 6)  # The products that measure the others' error.
+CHECKING = (4, 8)  # The products that measure the others' error.
 
 
 slow = pytest.mark.slow

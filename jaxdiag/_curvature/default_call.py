@@ -221,7 +221,7 @@ def _joined_hessian(
 def _with_product_error(
     objective: Objective, mode: HessianMode, request: Request, found: Estimate
 ) -> Estimate:
-    return with_product_error(*_joined_hessian(objective, mode, request), found)
+    return with_product_error(*_joined_hessian(objective, mode, request), Auto(), found)
 
 
 def _is_exact(stored_looks: Any) -> Any:

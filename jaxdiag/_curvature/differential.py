@@ -139,7 +139,8 @@ def _divergence(call: Traces) -> Estimate:
             return [each(y.reshape(-1, *leading)).reshape(shape) for y, shape in pairs]
 
         operator = Operator(space, apply)
-        return with_product_error(operator, request, call.method._estimate(operator, request))
+        found = call.method._estimate(operator, request)
+        return with_product_error(operator, request, call.method, found)
 
     if call.takes_forms:
         return call.by_forms(forms, result, "divergence")

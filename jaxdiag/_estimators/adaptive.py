@@ -165,7 +165,7 @@ class _Loop(NamedTuple):
 
 def _run(operator: Operator, method: Probing, request: Request, tolerance: _Tolerance) -> _Outcome:
     operator, request = joined(operator, request)
-    products = check(operator, request, None)
+    products = check(operator, request, None, may_be_exact=False)
     average = method._average(operator, request, _MAX_BATCH)
     step = math.lcm(SHORT_BATCH, request.schedule.num_devices)
     checkpoints = _checkpoints(average.stream.count, step)
@@ -195,7 +195,8 @@ def _exactly(operator: Operator, request: Request, tolerance: _Tolerance) -> _Ou
     alone = dataclasses.replace(request.schedule, axis_name=None, progress=None)
     request = dataclasses.replace(request, num_probes=None, schedule=alone)
     operator, request = joined(operator, request)
-    exact, is_linear = voided_unless_linear(operator, request, Exact()._estimate(operator, request))
+    exact = Exact()._estimate(operator, request)
+    exact, is_linear = voided_unless_linear(operator, request, Exact(), exact)
     return dataclasses.replace(exact, converged=tolerance.is_met(exact, is_exact=True)), is_linear
 
 

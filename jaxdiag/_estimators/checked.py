@@ -1,12 +1,14 @@
 """An estimate whose error counts that of its operator's products."""
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jaxdiag import _checks as checks
-from jaxdiag._estimators.linearity import MARGIN, Gap, gap_of
+from jaxdiag._estimators.linearity import MARGIN, Gap, gap_and_verdict, gap_of
 from jaxdiag._methods.base import Method, Request
 from jaxdiag._runtime.buffers import zeros_like_result
 from jaxdiag._runtime.sharding import from_first_device, varying_like
@@ -17,10 +19,8 @@ from jaxdiag._vectors.operator import Operator
 from jaxdiag._vectors.space import Space
 from jaxdiag._vectors.trees import Vector, VectorMap
 
-# Rounding units of an entry. A bound above this earns a second look, which costs three products.
+# Rounding units of an entry. A bound above this earns a second look.
 _TIGHT = 256
-# Of the products' size. No float type rounds by this much, and the bound would leave no digit.
-_FAR_FROM_LINEAR = 0.1
 _NOT_LINEAR = (
     "`matvec` is not a linear function of its argument, so the result is NaN. If it is a gradient, "
     "use `hessian_matvec(f, x)` or `hessian_diagonal`; for a Jacobian, use "
@@ -42,17 +42,20 @@ def has_interval(method: Method, request: Request) -> bool:
     return request.num_probes != 1 or not method._needs_budget
 
 
-def with_product_error(operator: Operator, request: Request, estimate: Estimate) -> Estimate:
+def with_product_error(
+    operator: Operator, request: Request, method: Method, estimate: Estimate
+) -> Estimate:
     """For a joined operator that is linear by construction. The value does not wait for the check,
     so the compiler drops that if only the value is used."""
-    return widened(estimate, request, check(operator, request, estimate))
+    found = check(operator, request, estimate, method._may_be_exact, is_linear=True)
+    return widened(estimate, request, found)
 
 
 def voided_unless_linear(
-    operator: Operator, request: Request, estimate: Estimate
+    operator: Operator, request: Request, method: Method, estimate: Estimate
 ) -> tuple[Estimate, jax.Array]:
     """The same for a user's `matvec`. The flag says whether it is linear; if not, all is NaN."""
-    found = check(operator, request, estimate)
+    found = check(operator, request, estimate, method._may_be_exact)
     return widened(estimate, request, found)._voided_unless(found.is_linear), found.is_linear
 
 
@@ -66,85 +69,84 @@ def widened(estimate: Estimate, request: Request, found: Check) -> Estimate:
 
 
 class _Look(NamedTuple):
-    """The state between looks. `weights` are those of the next one."""
+    """The gaps of the rows, those of what is wanted of them, and whether the map is linear."""
 
-    number: jax.Array
-    goes_on: jax.Array
-    weights: Vector
-    first: Gap
-    found: Check
+    rows: Gap
+    wanted: Gap
+    is_linear: jax.Array
 
 
-def check(operator: Operator, request: Request, estimate: Estimate | None) -> Check:
-    """It takes three products, and three more if they leave one of two doubts.
-
-    A row's error goes with its largest entries, so it may swamp a small diagonal one that was
-    measured well. The second look is then at those entries alone, in units in which they are equal.
-
-    A gap as large as the products may be the rounding of a matrix that cancels to 0. Rounding
-    scales exactly with a factor of −2, and an offset or a curve does not.
-    """
-    space, varies_like = operator.space, [request.key, request.schedule.device()]
-    count = len(space.specs)
+def check(
+    operator: Operator,
+    request: Request,
+    estimate: Estimate | None,
+    may_be_exact: bool,
+    *,
+    is_linear: bool = False,
+) -> Check:
+    """It takes three products, and a fourth unless the operator `is_linear` by construction."""
+    space, schedule = operator.space, request.schedule
+    how = space, schedule.batch_size, [request.key, schedule.device()]
 
     def apply(vector: Vector) -> Vector:
         image = [trees.widen(y, z) for y, z in zip(operator.apply(vector), vector, strict=True)]
         return image + ([] if request.is_of_diagonal else request.wanted(image))
 
-    def look(weights: Vector) -> tuple[Gap, Gap]:
-        """The gaps of the rows, and those of what is wanted of them."""
-        gap = gap_of(apply, space, request.schedule.batch_size, varies_like, weights)
-        rows = Gap(gap.signed[:count], gap.sizes[:count])
-        return rows, rows if request.is_of_diagonal else Gap(gap.signed[count:], gap.sizes[count:])
+    def look(weights: Vector | None) -> _Look:
+        if is_linear:
+            gap, verdict = gap_of(apply, *how, weights), jnp.bool_(True)
+        else:
+            gap, verdict = gap_and_verdict(apply, *how, weights)
+        rows = Gap(*(each[: len(space.specs)] for each in gap))
+        others = Gap(*(each[len(space.specs) :] for each in gap))
+        return _Look(rows, rows if request.is_of_diagonal else others, verdict)
 
-    ones = [jnp.ones_like(trees.widen(x).real) for x in space.anchor(space.zeros())]
-    rows, wanted = zeros_like_result(lambda: look(ones))
-    values, noise = wanted.sizes, wanted.sizes
-    if estimate is not None:
-        evidence = jax.lax.stop_gradient(estimate._evidence())
-        values, noise = (request.as_joined(x) for x in (evidence.value, evidence.noise))
-    entries = [jnp.abs(x).astype(like.dtype) for x, like in zip(values, wanted.sizes, strict=True)]
+    known = None if estimate is None else jax.lax.stop_gradient(estimate._evidence())
+    entries = None if known is None else [jnp.abs(x) for x in request.as_joined(known.value)]
+    if may_be_exact and known and entries and request.is_of_diagonal:
+        found = _with_a_closer_look(look, entries, request.as_joined(known.noise))
+    else:
+        rows, wanted, verdict = look(None)
+        found = Check(wanted.bounds(rows.share, entries or wanted.sizes), wanted.sizes, verdict)
+    return from_first_device(found, schedule.axis_name)
 
-    def after_first(rows: Gap, wanted: Gap) -> _Look:
-        found = Check(wanted.bounds(rows.share, entries), wanted.sizes, jnp.bool_(True))
-        goes_on = is_far = rows.share > _FAR_FROM_LINEAR
-        weights = [-2 * x for x in ones]
-        if request.is_of_diagonal:
-            evening, any_doubt = _evening(entries, noise, found.bounds)
-            pairs = zip(weights, evening, strict=True)
-            weights = [jnp.where(is_far, a, b.astype(a.dtype)) for a, b in pairs]
-            goes_on |= any_doubt
-        return _Look(jnp.int32(1), goes_on, weights, rows, found)
 
-    def after_second(last: _Look, rows: Gap) -> _Look:
-        first, bounds = last.first, last.found.bounds
-        changes = [a + b / 2 for a, b in zip(first.signed, rows.signed, strict=True)]
-        is_far = first.share > _FAR_FROM_LINEAR
-        is_linear = ~(is_far & (first.share_of(changes) > _FAR_FROM_LINEAR))
-        if request.is_of_diagonal:
-            weights = [w.astype(x.dtype) for w, x in zip(last.weights, entries, strict=True)]
-            closer = rows.bounds(first.share, list(map(jnp.multiply, entries, weights)))
-            bounds = [
-                jnp.where(w > 0, jnp.minimum(old, new / w), old)
-                for w, old, new in zip(weights, bounds, closer, strict=True)
-            ]
-        return last._replace(goes_on=jnp.bool_(False), found=Check(bounds, first.sizes, is_linear))
+def _with_a_closer_look(look: Callable[[Vector], _Look], entries: Vector, noise: Vector) -> Check:
+    """A row's error goes with its largest entries, so it may swamp a small diagonal one that was
+    measured well. If so, the products are repeated on those entries alone, in units that even them.
+    """
 
-    def step(last: _Look) -> _Look:
-        rows, wanted = look(last.weights)
-        second = after_second(last, rows)
-        second = second._replace(found=second.found._replace(sizes=last.found.sizes))
-        either = jax.tree.map(
-            lambda a, b: jnp.where(last.number == 0, a, b), after_first(rows, wanted), second
+    def step(loop: _Loop) -> _Loop:
+        rows, _, is_linear = look(loop.weights)
+        share = jnp.where(loop.is_first, rows.share, loop.share)
+        pairs = zip(entries, loop.weights, strict=True)
+        bounds = rows.bounds(share, [x * weight for x, weight in pairs])
+        bounds = [
+            jnp.where(weight > 0, jnp.minimum(old, new / weight.astype(new.dtype)), old)
+            for old, new, weight in zip(loop.found.bounds, bounds, loop.weights, strict=True)
+        ]
+        sizes, is_linear = jax.tree.map(
+            functools.partial(jnp.where, loop.is_first), (rows.sizes, is_linear), loop.found[1:]
         )
-        return varying_like(either, [rows, entries])
+        weights, has_doubt = _evening(entries, noise, bounds)
+        found = Check(bounds, sizes, is_linear)
+        following = _Loop(loop.is_first & has_doubt, jnp.bool_(False), weights, share, found)
+        return varying_like(following, [rows, entries])
 
+    ones, yes = [jnp.ones_like(x) for x in entries], jnp.bool_(True)
+    rows = zeros_like_result(lambda: look(ones).rows)
+    unknown = Check([x + jnp.inf for x in rows.sizes], rows.sizes, yes)
+    start = varying_like(_Loop(yes, yes, ones, rows.share, unknown), [rows, entries])
     # As a loop, both looks share one compiled product.
-    nothing = Check(wanted.sizes, wanted.sizes, jnp.bool_(True))
-    start = _Look(jnp.int32(0), jnp.bool_(True), ones, rows, nothing)
-    start = varying_like(start, [rows, entries])
-    found = jax.lax.while_loop(lambda last: last.goes_on, step, start).found
-    return from_first_device(found, request.schedule.axis_name)
+    return jax.lax.while_loop(lambda loop: loop.goes_on, step, start).found
+
+
+class _Loop(NamedTuple):
+    goes_on: jax.Array
+    is_first: jax.Array
+    weights: Vector
+    share: jax.Array  # That of the first look.
+    found: Check
 
 
 def _evening(entries: Vector, noise: Vector, bounds: Vector) -> tuple[Vector, jax.Array]:

@@ -44,8 +44,8 @@ def diagonal(
     it finds the matrix's structure, as `Auto` describes. With `num_probes` alone, it is the mean of
     z∘Az over that many vectors z of random signs.
 
-    Three to six further products measure the error of `matvec`'s own, which `stderr` and `interval`
-    then count. If they show that it is not linear, the result is NaN.
+    Four further products measure the error of `matvec`'s own, which `stderr` and `interval` then
+    count. If they show that it is not linear, the result is NaN.
 
     Args:
         matvec: A linear map from a pytree to a pytree of the same shapes. It may be real or
@@ -115,7 +115,7 @@ def estimate_of(operator: Operator, method: Method, request: Request) -> Estimat
         return with_doubts_of(operator, estimate_by(operator, method, request))
     if _runs_in_stages(operator, method, request):
         staged = estimate_by(operator, method, request)
-        found, is_linear = compiled(_checked, operator, request, staged)
+        found, is_linear = compiled(_checked, operator, method, request, staged)
     else:
         found, is_linear = _in_one_program(_estimate_and_check, operator, method, request)
     warn_unless(is_linear)
@@ -153,11 +153,13 @@ def _estimate(operator: Operator, method: Method, request: Request) -> Estimate:
     return method._estimate(*joined(operator, request))
 
 
-def _checked(operator: Operator, request: Request, found: Estimate) -> tuple[Estimate, jax.Array]:
-    return voided_unless_linear(*joined(operator, request), found)
+def _checked(
+    operator: Operator, method: Method, request: Request, found: Estimate
+) -> tuple[Estimate, jax.Array]:
+    return voided_unless_linear(*joined(operator, request), method, found)
 
 
 def _estimate_and_check(
     operator: Operator, method: Method, request: Request
 ) -> tuple[Estimate, jax.Array]:
-    return _checked(operator, request, _estimate(operator, method, request))
+    return _checked(operator, method, request, _estimate(operator, method, request))

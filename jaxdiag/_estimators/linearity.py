@@ -6,6 +6,10 @@ For any vectors u and v, and numbers a and b, an exact map has no
 
 One number for each row then shows rounding in any precision, an offset, and a solver that stops
 short. It cannot show an error that is itself linear, such as that of a stored factor.
+
+A gap as large as the products may still be rounding, in a matrix that cancels to 0. So a fourth
+product, A(−2u), tells whether the map is linear at all. Rounding scales exactly with that factor,
+and an offset or a curve does not.
 """
 
 import dataclasses
@@ -20,7 +24,7 @@ from jaxdiag._runtime.sharding import varying_like
 from jaxdiag._sampling import probes
 from jaxdiag._sampling.schedule import Schedule
 from jaxdiag._sampling.stream import Stream
-from jaxdiag._statistics.norms import batch_sum
+from jaxdiag._statistics.norms import sum_over
 from jaxdiag._vectors import trees
 from jaxdiag._vectors.space import Space
 from jaxdiag._vectors.trees import Index, Vector, VectorMap
@@ -34,8 +38,13 @@ _APART = 64
 
 # Irrational, since rounded images lie on a grid. With simple fractions they often cancel exactly.
 _A, _B = -np.cos(1), -np.sin(1)
-_OF_U_AND_V = np.array([[1, 0], [0, 1], [_A, _B]])
-_OF_IMAGES = np.array([-_A, -_B, 1])
+_OF_U_AND_V = np.array([[1, 0], [0, 1], [_A, _B], [-2, 0]])
+# What each product adds to the gap, to the rows' sizes, and to the two sums that must cancel.
+_TO_GAP = np.array([-_A, -_B, 1, 0])
+_TO_SIZES = np.array([1, 1, 1, 0]) / 3
+_TO_SUMS = np.array([[1, 1], [0, 0], [0, 0], [1 / 2, -1 / 2]])
+# Of a product's size. Below this, the gap's bound serves: the noise of a finite difference does.
+_FAR_FROM_LINEAR = 0.05
 
 
 class Gap(NamedTuple):
@@ -47,12 +56,8 @@ class Gap(NamedTuple):
     @property
     def share(self) -> jax.Array:
         """The gap of all the rows together, over their size."""
-        return self.share_of(self.signed)
-
-    def share_of(self, errors: Vector) -> jax.Array:
         error, size = (
-            trees.total([jnp.where(jnp.isfinite(x), jnp.abs(x), 0) for x in each])
-            for each in (errors, self.sizes)
+            _total([jnp.where(jnp.isfinite(x), jnp.abs(x), 0) for x in each]) for each in self
         )
         return error / jnp.where(size > 0, size, 1)
 
@@ -71,6 +76,12 @@ class Gap(NamedTuple):
         return bounds
 
 
+class _Sums(NamedTuple):
+    gap: Gap
+    unscaled: jax.Array  # What Σy and Σ|y| lack of scaling with the vector.
+    size: jax.Array  # Σ|y|
+
+
 def gap_of(
     apply: VectorMap,
     space: Space,
@@ -79,7 +90,29 @@ def gap_of(
     weights: Vector | None = None,
 ) -> Gap:
     """From three products. u and v are fixed, have variance 1, and are then scaled by `weights`."""
+    return _summed(apply, space, batch_size, varies_like, weights, 3).gap
 
+
+def gap_and_verdict(
+    apply: VectorMap,
+    space: Space,
+    batch_size: int | None,
+    varies_like: object,
+    weights: Vector | None = None,
+) -> tuple[Gap, jax.Array]:
+    """With the fourth product, also whether the map is linear."""
+    found = _summed(apply, space, batch_size, varies_like, weights, 4)
+    return found.gap, ~(jnp.abs(found.unscaled).max() > _FAR_FROM_LINEAR * found.size)
+
+
+def _summed(
+    apply: VectorMap,
+    space: Space,
+    batch_size: int | None,
+    varies_like: object,
+    weights: Vector | None,
+    count: int,
+) -> _Sums:
     def mixed(k: jax.Array) -> Vector:
         of_u, of_v = jnp.asarray(_OF_U_AND_V)[k]
         pairs = zip(probes.fixed_vector(space, 0), probes.fixed_vector(space, 1), strict=True)
@@ -94,15 +127,25 @@ def gap_of(
     def measure(vector: Vector) -> Vector:
         return [trees.widen(y) for y in jax.lax.stop_gradient(apply(vector))]
 
-    def of_batch(images: Vector, first: Index) -> Gap:
-        factors = jnp.asarray(_OF_IMAGES)[first + jnp.arange(len(images[0]), dtype=jnp.int32)]
-        gaps = [trees.scaled(y, jnp.expand_dims(factors, range(1, y.ndim))) for y in images]
-        return Gap([batch_sum(x) for x in gaps], [batch_sum(jnp.abs(y) / 3) for y in images])
+    def of_product(image: Vector, k: Index) -> _Sums:
+        to_gap, to_sizes, to_sums = (jnp.asarray(x)[k] for x in (_TO_GAP, _TO_SIZES, _TO_SUMS))
+        sizes = [jnp.abs(y) for y in image]
+        gap = Gap(
+            [trees.scaled(y, to_gap) for y in image], [trees.scaled(x, to_sizes) for x in sizes]
+        )
+        sums = jnp.stack([_total([y.real for y in image]), _total(sizes)])
+        return _Sums(gap, trees.scaled(sums, to_sums), trees.scaled(sums[1], to_sizes))
 
-    def add(so_far: Gap, images: Vector, first: Index) -> Gap:
-        return jax.tree.map(jnp.add, so_far, of_batch(images, first))
+    def add(so_far: _Sums, images: Vector, first: Index) -> _Sums:
+        for k in range(len(images[0])):
+            so_far = jax.tree.map(jnp.add, so_far, of_product([y[k] for y in images], first + k))
+        return so_far
 
-    stream = Stream.of(draw, measure, 3, Schedule(batch_size))
-    if stream.batch_size == 2:  # A short last batch would compile the product again.
+    stream = Stream.of(draw, measure, count, Schedule(batch_size))
+    if count % stream.batch_size:  # A short last batch would compile the product again.
         stream = dataclasses.replace(stream, batch_size=1)
-    return stream.fold(add, zeros_like_result(lambda: of_batch(stream.batch(0, 1), 0)))
+    return stream.fold(add, zeros_like_result(lambda: of_product(measure(draw(jnp.int32(0))), 0)))
+
+
+def _total(leaves: Vector) -> jax.Array:
+    return trees.total([sum_over(x, range(x.ndim)) for x in leaves])

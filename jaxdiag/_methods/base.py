@@ -144,6 +144,7 @@ class Method(abc.ABC):
 
     _needs_budget: ClassVar[bool] = True
     _draws: ClassVar[bool] = True
+    _may_be_exact: ClassVar[bool] = False  # Whether an entry can be free of its row's noise.
     _traits: ClassVar[Traits] = Traits()
 
     def __init_subclass__(cls) -> None:

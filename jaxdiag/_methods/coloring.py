@@ -52,6 +52,7 @@ class Coloring(Method):
         sample="sweep",
     )
     _needs_budget = False
+    _may_be_exact = True
 
     num_colors: int
     _labels: bytes = dataclasses.field(repr=False)

@@ -29,6 +29,7 @@ class Exact(Method):
     __module__ = "jaxdiag"
     _needs_budget = False
     _draws = False
+    _may_be_exact = True
 
     @property
     def _law(self) -> Law:

@@ -7,6 +7,7 @@ there, and a large gradient in the next batch. Dividing the one by the other giv
 import jax
 import jax.numpy as jnp
 
+from jaxdiag._statistics.norms import sum_over
 from jaxdiag._vectors import trees
 from jaxdiag._vectors.trees import Vector
 
@@ -14,15 +15,19 @@ from jaxdiag._vectors.trees import Vector
 _LONG_STEP = 2
 
 
+def _sum_where(mask: jax.Array, x: jax.Array) -> jax.Array:
+    return sum_over(jnp.where(mask, x, 0), range(mask.ndim)).reshape(())
+
+
 def with_stand_ins(sizes: Vector, momenta: Vector, skips_steps: bool | jax.Array) -> Vector:
     """The `sizes` of the curvature, where one of 0 takes its leaf's mean, or else that of all.
 
-    If the estimates `skip_steps`, a size is also raised, up to that mean, as far as it takes to
+    If the estimates skip steps, a size is also raised, up to that mean, as far as it takes to
     keep its step from being far longer than the others'.
     """
     seen = [(x > 0) & (x < jnp.inf) for x in sizes]
-    sums = [jnp.where(is_seen, x, 0).sum() for is_seen, x in zip(seen, sizes, strict=True)]
-    counts = [x.sum(dtype=jnp.float32) for x in seen]
+    sums = list(map(_sum_where, seen, sizes))
+    counts = [_sum_where(x, jnp.float32(1)) for x in seen]
     overall = trees.scaled(trees.total(sums), 1 / jnp.maximum(trees.total(counts), 1))
 
     def of_leaf(
@@ -33,7 +38,9 @@ def with_stand_ins(sizes: Vector, momenta: Vector, skips_steps: bool | jax.Array
         mean = jnp.where(count > 0, own, overall.astype(size.dtype))
         # With no curvature anywhere, each step is the learning rate.
         stand_in = jnp.where(mean > 0, mean, pull)
-        all_pulls = jnp.where(is_seen, pull, 0).sum()
+        if skips_steps is False:
+            return jnp.where(size == 0, stand_in, size)
+        all_pulls = _sum_where(is_seen, pull)
         enough = pull / jnp.where(all_pulls > 0, all_pulls, jnp.inf) * total / _LONG_STEP
         least = jnp.where(skips_steps, jnp.minimum(mean, enough), 0)
         return jnp.where(size == 0, stand_in, jnp.maximum(size, least))

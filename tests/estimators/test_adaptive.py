@@ -72,7 +72,7 @@ def test_stopping_ignores_sign_scale_and_batch_size():
 def test_a_zero_diagonal_needs_an_absolute_tolerance():
     hollow, counted = M - np.diag(np.diag(M)), Counted()
     found = jd.adaptive_diagonal(lambda v: hollow @ counted(v), 3, KEY, rtol=0.1, max_probes=301)
-    assert (found.converged, found.num_probes, counted.vectors) == (False, 301, 304)
+    assert (found.converged, found.num_probes, counted.vectors) == (False, 301, 305)
     assert adaptive(hollow, atol=0.1).converged
 
 

@@ -83,7 +83,7 @@ def test_exact_takes_one_product_for_each_column_of_a_block_of_a_pytree():
     found = jd.entries(matvec, like, KEY, block[:, None], block, method=jd.Exact())
     assert_close(found.value, A[np.ix_(block, block)])
     assert found.value.shape == (3, 3)
-    assert (found.num_probes, counted.vectors) == (3, 3 + 3)
+    assert (found.num_probes, counted.vectors) == (3, 3 + 4)
 
 
 @sweep("method", [jd.Exact(), jd.Rademacher()])

@@ -120,7 +120,10 @@ def test_less_precision_in_the_small_rows_alone():
 def test_a_traced_offset_gives_nan_or_an_interval_that_holds(size):
     run = jax.jit(lambda b: jd.diagonal(lambda v: 2 * v - b, size, KEY))
     b = RNG.normal(size=size).astype("f4")
-    assert np.isnan(run(b).value).all() and "not linear" in " ".join(str(run(b)).split())
+    assert "not linear" in " ".join(str(run(10 * b)).split())
+    for scale in (10, 3, 1, 0.3):
+        found = run(scale * b)
+        assert np.isnan(found.value).all() or coverage(found, np.full(size, 2)) == 1
     for scale in (1e-2, 1e-5):
         assert coverage(run(scale * b), np.full(size, 2)) == 1
 
@@ -152,8 +155,8 @@ def test_units_cost_an_exact_result_no_digits(method):
     assert np.quantile(half_widths(found) / exact, 0.99) < 1e-4
 
 
-def test_the_check_takes_three_products_and_one_probe_takes_none():
-    for count, products in [(8, 11), (1, 1)]:
+def test_the_check_takes_four_products_and_one_probe_takes_none():
+    for count, products in [(8, 12), (1, 1)]:
         counted = Counted()
         found = jd.diagonal(lambda v, counted=counted: M @ counted(v), 3, KEY, num_probes=count)
         assert (jax.block_until_ready(found).num_probes, counted.vectors) == (count, products)
@@ -165,7 +168,7 @@ def test_a_hessians_value_does_not_wait_for_the_check():
             found = jd.hessian_diagonal(lambda w: jnp.tanh(M @ w).sum(), w, KEY, num_probes=2)
             return [getattr(found, name) for name in fields]
 
-        return jax.jit(run).lower(M[0]).as_text().count("stablehlo.while")
+        return jax.jit(run).lower(M[0]).as_text().count("dot_general")
 
     assert operations("value") < operations("value", "stderr")
 

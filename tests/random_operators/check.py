@@ -32,8 +32,8 @@ class Outcome(NamedTuple):
         may_go_on = "search" in self.way or "unit vectors" in self.way
         rules = {
             "is not exact": self.worst > 0.01,
-            "lost to plain probes": self.ratio
-            > max(1.2, (256 / 192) ** 0.5 + self.luck),  # After a fit.
+            # A fit that does not help leaves 192 probes.
+            "lost to plain probes": self.ratio > (256 / 192) ** 0.5 * (1 + self.luck),
             "did not cover": self.coverage < 0.92,
             "spent too much": self.products > (1280 if may_go_on else 256),
         }

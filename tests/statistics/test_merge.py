@@ -15,12 +15,19 @@ def recorded_runs(method, counts):
         jax.debug.callback(lambda z: probes.append(np.array(z, float)), v)
         return M @ v
 
+    def recorded(key, count, method):
+        probes.clear()
+        run = jd.diagonal(matvec, 3, key, num_probes=count, method=method)
+        jax.effects_barrier()
+        return run, list(probes)
+
+    # Only the vectors that check the products recur in a run of other probes.
+    others = recorded(KEY, 2, jd.Gaussian())[1]
     runs, kept = [], []
     for key, count in zip(keys(len(counts)), counts, strict=True):
-        runs.append(jd.diagonal(matvec, 3, key, num_probes=count, method=method))
-        jax.effects_barrier()
-        kept.extend(probes[:count])  # The rest check the products.
-        probes.clear()
+        run, seen = recorded(key, count, method)
+        runs.append(run)
+        kept.extend(z for z in seen if not any(np.allclose(z, other) for other in others))
     return runs, np.array(kept)
 
 

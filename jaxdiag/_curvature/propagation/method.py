@@ -95,7 +95,7 @@ def estimate_diagonal(
     if not (request.is_checked and method._law != "biased" and has_interval(method, request)):
         return found
     operator = operator or hessian_operator(objective, mode, reused=False)
-    return with_product_error(*joined(operator, request), found)
+    return with_product_error(*joined(operator, request), method, found)
 
 
 def _check_one_device(objective: Objective) -> None:

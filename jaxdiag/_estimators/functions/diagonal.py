@@ -12,7 +12,7 @@ from jaxdiag._estimators.checked import check, has_interval
 from jaxdiag._estimators.functions import recurrence
 from jaxdiag._estimators.functions import spectrum as spectra
 from jaxdiag._estimators.functions.chebyshev import MAX_DEGREE, Function, Interval, Series
-from jaxdiag._estimators.linearity import gap_of
+from jaxdiag._estimators.linearity import gap_and_verdict
 from jaxdiag._methods.base import Method, Probing, Request, joined
 from jaxdiag._methods.choice import method_and_request
 from jaxdiag._runtime.compiled import compiled
@@ -198,14 +198,15 @@ def _estimate(
     def held_fixed(vector: Vector) -> Vector:
         return jax.lax.stop_gradient(apply(vector))
 
-    error = 2 * gap_of(apply, space, request.schedule.batch_size, request.key).share
+    gap, is_linear = gap_and_verdict(apply, space, request.schedule.batch_size, request.key)
+    error = 2 * gap.share
     if given is None:
         survey = spectra.find(f, held_fixed, start, eps, error)
         series = Series.of(f, survey.interval, eps)
     else:
         survey = spectra.check(held_fixed, start, given.interval, eps, error)
         series = given
-    report = _Report(survey, series.converges, *[jnp.bool_(True)] * 3)
+    report = _Report(survey, series.converges, jnp.bool_(True), is_linear, jnp.bool_(True))
 
     known = not checks.is_traced(series.full_degree)
     limit = int(np.asarray(series.full_degree)) if known else MAX_DEGREE
@@ -238,7 +239,7 @@ def _estimate(
     entries = [jnp.abs(x) for x in request.as_joined(values)]
     bounds = [trees.scaled(jnp.ones_like(x), distance) for x in entries]
     if has_interval(method, request):
-        products = check(of_polynomial, request, found)
+        products = check(of_polynomial, request, found, may_be_exact=False, is_linear=True)
         bounds = [x + y.astype(x.dtype) for x, y in zip(bounds, products.bounds, strict=True)]
         # An entry may be rightly 0, so its row's size counts too.
         sizes = [
@@ -246,7 +247,7 @@ def _estimate(
             for x, row in zip(entries, products.sizes, strict=True)
         ]
         kept = [jnp.all((least.astype(x.dtype) <= x) | (x == 0)) for x in sizes]
-        report = report._replace(is_linear=products.is_linear, keeps_digits=jnp.stack(kept).all())
+        report = report._replace(keeps_digits=jnp.stack(kept).all())
 
     description = found._description.tagged("function")
     found = found._described(description.unproven() if given is None else description)

@@ -47,6 +47,7 @@ class Auto(Method):
     """
 
     __module__ = "jaxdiag"
+    _may_be_exact = True
 
     max_bytes: int = dataclasses.field(default=4 * 2**30, kw_only=True)
 

@@ -9,11 +9,8 @@ two parts across zᵢ show its error, and their ratio has Student's law with two
 Normal values have that law too, but three times the variance.
 
 If no neighbour shares its colour, the parts across are rounding. A search then *settles* the entry,
-and leaves it out of later passes, which makes the others easier to settle.
-
-That is the entry's own rounding, since its row may be far larger. But an entry in which terms
-cancel rounds by more than its size shows. So its tolerance grows with each pass in which its error
-was within the row's rounding, up to that.
+and leaves it out of later passes, which makes the others easier to settle. That must be the entry's
+own rounding, since its row may be far larger.
 """
 
 import math
@@ -30,8 +27,9 @@ from jaxdiag._runtime.sharding import varying_like
 from jaxdiag._statistics.intervals import SEARCH_LOOKS
 from jaxdiag._vectors import trees
 
-_ROUNDING = 4  # Rounding units, within which an entry is settled.
-_PATIENCE = 4  # How much more an entry may round, for each pass that its own rounding held it up.
+_ROUNDING = 4  # Rounding units of a sum's terms, within which it shows no coupling.
+_CANCELLING = 4  # An entry's terms are taken to be up to this many times its size.
+_NEXT_TO_NONE = 1 / 16  # Of the entries that would stay open. Couplings show in far more.
 _ON_SPHERE = SWEEPS  # The `slot` of an entry that is in all three vectors.
 _SPARE_COLORS = 64  # For the derivatives of the entries that a search left open.
 
@@ -83,7 +81,6 @@ class _State(NamedTuple):
     upcoming: Start
     number: Array  # Of passes so far.
     row_size: Array  # The largest that each row has shown.
-    slack: Array  # Each entry's tolerance, as a multiple of its own rounding.
     noise: Array  # The mean error of the open entries.
 
 
@@ -104,10 +101,7 @@ def run(products: Products, like: Array, eps: float, budget: int, start: Start) 
         new, shown = _probed(products, layout, _frame(words, layout.slot, real), like, report)
         row_size = xp.maximum(state.row_size, shown)
         error = abs(new[1]) + abs(new[2])
-        # A value that is not finite will stay so, and is settled too.
-        is_within_row = ~(error > _ROUNDING * eps * row_size)
-        is_quiet = is_within_row & ~(error > _ROUNDING * eps * state.slack * abs(new[0]))
-        slack = xp.where(is_within_row, _PATIENCE * state.slack, state.slack)
+        is_quiet, coupled = _judged(error, abs(new[0]), row_size, is_open, eps)
         settles = is_open & (is_quiet | ~upcoming.settles)
         remains = is_open & ~settles
         left = remains.sum(dtype=np.int32)
@@ -120,8 +114,8 @@ def run(products: Products, like: Array, eps: float, budget: int, start: Start) 
             record.num_colors + layout.num_colors,
         )
         found = Found(xp.where(settles[None], new, mean), record, left)
-        following = _following(upcoming, layout.num_colors, num_open, found, budget)
-        return _State(found, following, state.number + 1, row_size, slack, noise * xp.sqrt(share))
+        following = _following(upcoming, layout.num_colors, num_open, coupled, found, budget)
+        return _State(found, following, state.number + 1, row_size, noise * xp.sqrt(share))
 
     def goes_on(state: _State) -> Array:
         has_work = state.upcoming.is_units | (state.upcoming.num_colors > 0)
@@ -130,11 +124,28 @@ def run(products: Products, like: Array, eps: float, budget: int, start: Start) 
     zero = xp.asarray(0, np.int32)
     nothing = Layout(xp.full(size, -1, np.int32), xp.full(size, _ON_SPHERE, np.int32), zero)
     found = Found(xp.zeros((SWEEPS, size), like.dtype), nothing, zero + size)
-    sizes, slack = xp.zeros(size, real), xp.ones(size, real)
-    first = _State(found, start, zero, sizes, slack, xp.asarray(np.inf, real))
+    first = _State(found, start, zero, xp.zeros(size, real), xp.asarray(np.inf, real))
     found = products.loop(goes_on, one_pass, first, like).found
     products.report(budget, budget, found.parts)
     return found
+
+
+def _judged(
+    error: Array, size: Array, row_size: Array, is_open: Array, eps: float
+) -> tuple[Array, Array]:
+    """Which entries to settle, and how many of the others are surely coupled.
+
+    An entry in which terms cancel rounds by more than its size shows. Such an error is still a
+    small share of most entries, unlike a coupling's. So if next to none of the errors is large,
+    all that are within their row's rounding pass. A value that is not finite will stay so, and
+    passes too.
+    """
+    is_within_row = ~(error > _ROUNDING * eps * row_size)
+    is_right = is_within_row & ~(error > _ROUNDING * _CANCELLING * eps * size)
+    is_coupled = is_open & (~is_within_row | (error > eps**0.5 * size))
+    doubted, coupled = (x.sum(dtype=np.float32) for x in (is_open & ~is_right, is_coupled))
+    is_quiet = is_right | (is_within_row & (coupled <= _NEXT_TO_NONE * doubted))
+    return is_quiet, (is_coupled & ~is_quiet).sum(dtype=np.int32)
 
 
 def _layout(upcoming: Start, is_open: Array, num_open: Array, words: tuple[Array, ...]) -> Layout:
@@ -148,12 +159,15 @@ def _layout(upcoming: Start, is_open: Array, num_open: Array, words: tuple[Array
     return Layout(xp.where(is_open, color, -1), slot, count)
 
 
-def _following(last: Start, num_colors: Array, before: Array, found: Found, budget: int) -> Start:
-    """The next pass. With d open neighbours and c colours, a share exp(−d/c) was settled."""
+def _following(
+    last: Start, num_colors: Array, before: Array, coupled: Array, found: Found, budget: int
+) -> Start:
+    """The next pass. With d open neighbours and c colours, a share exp(−d/c) of those that
+    were open `before` was not `coupled`."""
     xp, used = found.parts.__array_namespace__(), SWEEPS * found.layout.num_colors
     colors, was_open, is_open = (x.astype(np.float32) for x in (num_colors, before, found.num_open))
-    settled = (was_open - is_open + 0.5) / (was_open + 1)
-    neighbours = -colors * xp.log(settled) * is_open / was_open
+    alone = (was_open - coupled.astype(np.float32) + 0.5) / (was_open + 1)
+    neighbours = -colors * xp.log(alone) * is_open / was_open
     cost, room = search_cost(neighbours, is_open), last.limit - used
     steered = xp.minimum(xp.maximum(xp.round(neighbours).astype(np.int32) + 1, 2), room // SWEEPS)
     return last._replace(
