@@ -11,7 +11,7 @@ from jaxdiag import _checks as checks
 from jaxdiag._curvature.objective import Objective
 from jaxdiag._estimators.jacobian import by_entries
 from jaxdiag._runtime.modes import REFUSALS, first_that_traces
-from jaxdiag._runtime.sharding import varying_like
+from jaxdiag._runtime.sharding import on_mesh, varying_like
 from jaxdiag._tracing.control_flow import Control, contains
 from jaxdiag._tracing.programs import traced
 from jaxdiag._vectors.operator import Operator
@@ -119,7 +119,7 @@ def has_products(objective: Objective) -> bool:
 
 def hessian_operator(objective: Objective, mode: HessianMode, *, reused: bool = True) -> Operator:
     """The Hessian. If it is `reused`, what does not depend on the vector may be computed here."""
-    point, order = objective.space.point(), first_order(objective, mode)
+    point, order = [on_mesh(x) for x in objective.space.point()], first_order(objective, mode)
     stores = order == "forward_over_reverse" and reused
     make = _linearized if stores and may_store_intermediates(objective, point) else _ORDERS[order]
     return operator_of(objective, make(objective, point))

@@ -39,12 +39,14 @@ _APART = 64
 # Irrational, since rounded images lie on a grid. With simple fractions they often cancel exactly.
 _A, _B = -np.cos(1), -np.sin(1)
 _OF_U_AND_V = np.array([[1, 0], [0, 1], [_A, _B], [-2, 0]])
-# What each product adds to the gap, to the rows' sizes, and to the two sums that must cancel.
+# What each product adds to the gap, to the rows' sizes, and to the sums that test the scaling.
 _TO_GAP = np.array([-_A, -_B, 1, 0])
 _TO_SIZES = np.array([1, 1, 1, 0]) / 3
-_TO_SUMS = np.array([[1, 1], [0, 0], [0, 0], [1 / 2, -1 / 2]])
+_TO_SUMS = np.array([[1, 1, 1], [0, 0, 0], [0, 0, 0], [1 / 2, -1 / 2, 1 / 2]])
 # Of a product's size. Below this, the gap's bound serves: the noise of a finite difference does.
 _FAR_FROM_LINEAR = 0.05
+# Of that size too. The sums of a map that scales differ by their own rounding, far less than this.
+_UNSCALED = 1e-3
 
 
 class Gap(NamedTuple):
@@ -79,7 +81,7 @@ class Gap(NamedTuple):
 class _Sums(NamedTuple):
     gap: Gap
     unscaled: jax.Array  # What Σy and Σ|y| lack of scaling with the vector.
-    size: jax.Array  # Σ|y|
+    size: jax.Array  # Σ|y| of the two products that they compare.
 
 
 def gap_of(
@@ -102,7 +104,8 @@ def gap_and_verdict(
 ) -> tuple[Gap, jax.Array]:
     """With the fourth product, also whether the map is linear."""
     found = _summed(apply, space, batch_size, varies_like, weights, 4)
-    return found.gap, ~(jnp.abs(found.unscaled).max() > _FAR_FROM_LINEAR * found.size)
+    does_not_scale = jnp.abs(found.unscaled).max() > _UNSCALED * found.size
+    return found.gap, ~(does_not_scale & (found.gap.share > _FAR_FROM_LINEAR))
 
 
 def _summed(
@@ -133,8 +136,9 @@ def _summed(
         gap = Gap(
             [trees.scaled(y, to_gap) for y in image], [trees.scaled(x, to_sizes) for x in sizes]
         )
-        sums = jnp.stack([_total([y.real for y in image]), _total(sizes)])
-        return _Sums(gap, trees.scaled(sums, to_sums), trees.scaled(sums[1], to_sizes))
+        signed, size = _total([y.real for y in image]), _total(sizes)
+        sums = trees.scaled(jnp.stack([signed, size, size]), to_sums)
+        return _Sums(gap, sums[:2], sums[2])
 
     def add(so_far: _Sums, images: Vector, first: Index) -> _Sums:
         for k in range(len(images[0])):

@@ -94,7 +94,10 @@ def estimate_diagonal(
         found = method._estimate(*joined(operator, request))
     if not (request.is_checked and method._law != "biased" and has_interval(method, request)):
         return found
-    operator = operator or hessian_operator(objective, mode, reused=False)
+    if operator is None:  # The method suits some losses whose products JAX cannot vmap.
+        operator = hessian_operator(objective, mode, reused=False)
+        singly = dataclasses.replace(request.schedule, batch_size=1)
+        request = dataclasses.replace(request, schedule=singly)
     return with_product_error(*joined(operator, request), method, found)
 
 
