@@ -42,11 +42,9 @@ _OF_U_AND_V = np.array([[1, 0], [0, 1], [_A, _B], [-2, 0]])
 # What each product adds to the gap, to the rows' sizes, and to the sums that test the scaling.
 _TO_GAP = np.array([-_A, -_B, 1, 0])
 _TO_SIZES = np.array([1, 1, 1, 0]) / 3
-_TO_SUMS = np.array([[1, 1, 1], [0, 0, 0], [0, 0, 0], [1 / 2, -1 / 2, 1 / 2]])
+_TO_SUMS = np.array([[1, 1, 1 / 2], [0, 0, 0], [0, 0, 0], [1 / 2, -1 / 2, 1 / 4]])
 # Of a product's size. Below this, the gap's bound serves: the noise of a finite difference does.
 _FAR_FROM_LINEAR = 0.05
-# Of that size too. The sums of a map that scales differ by their own rounding, far less than this.
-_UNSCALED = 1e-3
 
 
 class Gap(NamedTuple):
@@ -81,7 +79,7 @@ class Gap(NamedTuple):
 class _Sums(NamedTuple):
     gap: Gap
     unscaled: jax.Array  # What Σy and Σ|y| lack of scaling with the vector.
-    size: jax.Array  # Σ|y| of the two products that they compare.
+    size: jax.Array  # The mean Σ|y| of the two products that they compare.
 
 
 def gap_of(
@@ -104,8 +102,7 @@ def gap_and_verdict(
 ) -> tuple[Gap, jax.Array]:
     """With the fourth product, also whether the map is linear."""
     found = _summed(apply, space, batch_size, varies_like, weights, 4)
-    does_not_scale = jnp.abs(found.unscaled).max() > _UNSCALED * found.size
-    return found.gap, ~(does_not_scale & (found.gap.share > _FAR_FROM_LINEAR))
+    return found.gap, ~(jnp.abs(found.unscaled).max() > _FAR_FROM_LINEAR * found.size)
 
 
 def _summed(
