@@ -22,7 +22,7 @@ import jaxdiag as jd
 from benchmarks import zoo
 from benchmarks.harness import header, row
 from jaxdiag._curvature.default_call import exact_budget
-from jaxdiag._dataflow.cost import operations
+from jaxdiag._programs.dataflow.cost import operations
 
 Problem = tuple[Callable[[Any], jax.Array], Any]
 RNG = np.random.default_rng(0)

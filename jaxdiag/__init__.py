@@ -1,6 +1,9 @@
 """Diagonals of matrices that are known only through their products with vectors."""
 
+from jaxdiag import _migrations as _migrations
 from jaxdiag import bounds, optim, plot
+from jaxdiag._core.statistics.estimate import Estimate
+from jaxdiag._core.statistics.merge import merge
 from jaxdiag._curvature.differential import divergence, laplacian
 from jaxdiag._curvature.fisher import empirical_fisher_diagonal, fisher_diagonal
 from jaxdiag._curvature.gauss_newton import gauss_newton_diagonal, gauss_newton_matvec
@@ -8,26 +11,26 @@ from jaxdiag._curvature.hessian import hessian_diagonal, hessian_matvec
 from jaxdiag._curvature.local.method import LocalCurvature
 from jaxdiag._curvature.propagation.method import CurvaturePropagation
 from jaxdiag._curvature.transform import value_grad_and_diagonal
-from jaxdiag._estimators.adaptive import adaptive_diagonal
-from jaxdiag._estimators.as_operator import as_operator
-from jaxdiag._estimators.calibrate import calibrate
-from jaxdiag._estimators.diagonal import diagonal, trace
-from jaxdiag._estimators.entries import entries
-from jaxdiag._estimators.functions.diagonal import function_diagonal
-from jaxdiag._estimators.gram import gram_diagonal
-from jaxdiag._estimators.inverse.diagonal import inverse_diagonal
-from jaxdiag._estimators.over_batches import over_batches
-from jaxdiag._estimators.spot_check import SpotCheck, spot_check
-from jaxdiag._methods.auto.method import Auto
-from jaxdiag._methods.coloring import Coloring
-from jaxdiag._methods.custom_probes import CustomProbes
-from jaxdiag._methods.exact import Exact
-from jaxdiag._methods.gaussian import Gaussian
-from jaxdiag._methods.low_rank.method import LowRank
-from jaxdiag._methods.low_rank.xdiag import XDiag
-from jaxdiag._methods.normalized_gaussian import NormalizedGaussian
-from jaxdiag._methods.rademacher import Rademacher
-from jaxdiag._methods.sparse_rademacher import SparseRademacher
+from jaxdiag._operators.estimators.adaptive import adaptive_diagonal
+from jaxdiag._operators.estimators.as_operator import as_operator
+from jaxdiag._operators.estimators.calibrate import calibrate
+from jaxdiag._operators.estimators.diagonal import diagonal, trace
+from jaxdiag._operators.estimators.entries import entries
+from jaxdiag._operators.estimators.functions.diagonal import function_diagonal
+from jaxdiag._operators.estimators.gram import gram_diagonal
+from jaxdiag._operators.estimators.inverse.diagonal import inverse_diagonal
+from jaxdiag._operators.estimators.over_batches import over_batches
+from jaxdiag._operators.estimators.spot_check import SpotCheck, spot_check
+from jaxdiag._operators.methods.auto.method import Auto
+from jaxdiag._operators.methods.coloring import Coloring
+from jaxdiag._operators.methods.custom_probes import CustomProbes
+from jaxdiag._operators.methods.exact import Exact
+from jaxdiag._operators.methods.gaussian import Gaussian
+from jaxdiag._operators.methods.low_rank.method import LowRank
+from jaxdiag._operators.methods.low_rank.xdiag import XDiag
+from jaxdiag._operators.methods.normalized_gaussian import NormalizedGaussian
+from jaxdiag._operators.methods.rademacher import Rademacher
+from jaxdiag._operators.methods.sparse_rademacher import SparseRademacher
 from jaxdiag._sensitivity.active import ActiveSubspace, active_subspace
 from jaxdiag._sensitivity.dgsm import dgsm, dgsm_from_samples
 from jaxdiag._sensitivity.distributions.distribution import FromQuantile
@@ -45,8 +48,6 @@ from jaxdiag._sensitivity.points.sample import sample_inputs
 from jaxdiag._sensitivity.results.indices import SobolIndices
 from jaxdiag._sensitivity.results.sensitivity import Sensitivity
 from jaxdiag._sensitivity.tables.from_samples import sobol_indices_from_samples
-from jaxdiag._statistics.estimate import Estimate
-from jaxdiag._statistics.merge import merge
 
 __version__ = "0.5.0"
 

@@ -9,14 +9,14 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxdiag import _checks as checks
+from jaxdiag._core.statistics.estimate import Estimate
+from jaxdiag._core.vectors import trees
+from jaxdiag._core.vectors.names import Names
 from jaxdiag._sensitivity.active import ActiveSubspace
 from jaxdiag._sensitivity.results.index_table import IndexSheet
 from jaxdiag._sensitivity.results.indices import SobolIndices
 from jaxdiag._sensitivity.results.report import CONSTANT
 from jaxdiag._sensitivity.results.sensitivity import Sensitivity
-from jaxdiag._statistics.estimate import Estimate
-from jaxdiag._vectors import trees
-from jaxdiag._vectors.names import Names
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

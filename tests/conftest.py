@@ -9,7 +9,7 @@ import matplotlib
 import numpy as np
 import pytest
 
-from jaxdiag._runtime import compiled
+from jaxdiag._core.runtime import compiled
 from tests.helpers import RNG
 
 matplotlib.use("Agg")

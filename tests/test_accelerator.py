@@ -36,7 +36,7 @@ def test_the_command_finds_every_answer_right():
 @slow
 @pytest.mark.parametrize("bits", [7, pytest.param(10, marks=long)])
 def test_every_answer_is_right_with_an_accelerators_arithmetic(bits):
-    run("-m", "tests.runtime.imitated", str(bits))
+    run("-m", "tests.core.runtime.imitated", str(bits))
 
 
 def test_a_wrong_value_or_a_false_interval_is_seen():

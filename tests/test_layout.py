@@ -7,15 +7,17 @@ import re
 import pytest
 
 import jaxdiag as jd
-from jaxdiag._operations import RULES
-from jaxdiag._tracing.control_flow import PRIMITIVES
+from jaxdiag._programs.operations import RULES
+from jaxdiag._programs.tracing.control_flow import PRIMITIVES
 from tests.helpers import ROOT
 
 # Each imports only from those before it.
 PLACES = [
-    "_checks", "_serialization", "_tracing", "_operations", "_dataflow", "_runtime", "_vectors",
-    "_statistics", "_sampling", "_methods", "_estimators", "_backprop", "_curvature",
-    "_sensitivity", "bounds", "optim", "plot",
+    "_checks", "_serialization",
+    "_programs.tracing", "_programs.operations", "_programs.dataflow",
+    "_core.runtime", "_core.vectors", "_core.statistics", "_core.sampling",
+    "_operators.methods", "_operators.estimators",
+    "_curvature.backprop", "_curvature", "_sensitivity", "bounds", "optim", "plot", "_migrations",
 ]  # fmt: skip
 MODULES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
@@ -34,19 +36,26 @@ def imported(path):
                 yield whole if whole in MODULES else node.module
 
 
+def place_of(module):
+    """The index of the first place that holds it. None for a package that only gathers places."""
+    inside = [f"{module}.".startswith(f"jaxdiag.{place}.") for place in PLACES]
+    return inside.index(True) if any(inside) else None
+
+
 def test_every_place_is_listed_and_every_folder_has_its_tests():
-    found = {path.stem for path in (ROOT / "jaxdiag").glob("*") if not path.name.startswith("__")}
-    assert found == {*PLACES, "py"}
-    for folder in ROOT.glob("jaxdiag/*/__init__.py"):
-        assert list((ROOT / "tests" / folder.parent.name.lstrip("_")).glob("test_*.py"))
+    unplaced = {name.removeprefix("jaxdiag") for name in MODULES if place_of(name) is None}
+    assert unplaced == {"", "._programs", "._core", "._operators"}
+    for folder in [place.replace(".", "/") for place in PLACES]:
+        if (ROOT / "jaxdiag" / folder).is_dir():
+            assert list((ROOT / "tests" / folder.lstrip("_")).glob("test_*.py"))
 
 
 @pytest.mark.parametrize("place", PLACES)
 def test_imports_go_one_way(place):
-    paths = [*ROOT.glob(f"jaxdiag/{place}/**/*.py"), *ROOT.glob(f"jaxdiag/{place}.py")]
+    own = PLACES.index(place)
+    paths = [path for name, path in MODULES.items() if place_of(name) == own]
     names = {name for path in paths for name in imported(path)}
-    used = {name.split(".")[1] for name in names if name.startswith("jaxdiag.")}
-    assert used <= set(PLACES[: PLACES.index(place) + 1])
+    assert paths and [name for name in names if (place_of(name) or 0) > own] == []
     assert [name for name in names if name.startswith("jax._src")] == []
 
 
@@ -59,7 +68,10 @@ def test_only_rules_and_control_flow_know_primitives_by_name():
     # These name other things too.
     words = {"log", "max", "name", "slice", "stack", "threefry2x32"}
     names = (RULES.keys() | PRIMITIVES.keys()) - words
-    homes = ("jaxdiag._operations", "jaxdiag._tracing.compat", "jaxdiag._tracing.control_flow")
+    homes = tuple(
+        f"jaxdiag._programs.{name}"
+        for name in ("operations", "tracing.compat", "tracing.control_flow")
+    )
     for module, path in MODULES.items():
         if not module.startswith(homes):
             nodes = ast.walk(ast.parse(path.read_text()))

@@ -9,6 +9,8 @@ regenerate one: a new format gets a new file, and a migration.
 import dataclasses
 import pathlib
 import pickle
+import subprocess
+import sys
 
 import flax.serialization
 import jax
@@ -18,7 +20,7 @@ import orbax.checkpoint as ocp
 import pytest
 
 import jaxdiag as jd
-from tests.helpers import KEY, M, assert_close, flat, matvec_of, slow
+from tests.helpers import KEY, ROOT, M, assert_close, flat, matvec_of, slow
 
 STORED = pathlib.Path(__file__).parent / "stored" / "format-1.pickle"
 X = {"w": jnp.array([1.0, -2.0, 0.5])}
@@ -155,6 +157,15 @@ def test_the_results_added_in_0_4_open_and_print():
         stored["table"].second_order.interval(), fresh["table"].second_order.interval(), 1e-3
     )
     assert "b × a" in str(stored["table"])
+
+
+@slow
+@pytest.mark.parametrize(
+    "module", ["jaxdiag._statistics.calibrated", "jaxdiag._sensitivity.result"]
+)
+def test_a_process_that_has_not_imported_jaxdiag_finds_a_stored_module(module):
+    """That is how `pickle` looks for a class."""
+    subprocess.run([sys.executable, "-c", f"__import__({module!r})"], cwd=ROOT, check=True)
 
 
 @pytest.fixture(scope="module")

@@ -15,31 +15,36 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
+from jaxdiag._core.runtime.branches import either, when
+from jaxdiag._core.runtime.compiled import compiled, is_bare
+from jaxdiag._core.runtime.sharding import from_first_device
+from jaxdiag._core.sampling import threefry
+from jaxdiag._core.sampling.schedule import Schedule
+from jaxdiag._core.statistics import looks, measured, norms
+from jaxdiag._core.statistics.description import Choice, Description
+from jaxdiag._core.statistics.estimate import Estimate
+from jaxdiag._core.vectors.operator import Operator
+from jaxdiag._core.vectors.places import Places
 from jaxdiag._curvature import exact
 from jaxdiag._curvature.hessian_products import HessianMode, hessian_operator
 from jaxdiag._curvature.local.method import LocalCurvature
 from jaxdiag._curvature.objective import Objective
 from jaxdiag._curvature.propagation.method import CurvaturePropagation, estimate_diagonal
 from jaxdiag._curvature.propagation.network import Kind
-from jaxdiag._dataflow.cost import operations
-from jaxdiag._estimators.calibrate import NUM_ENTRIES, as_calibrated, calibrated, drawn_places
-from jaxdiag._estimators.checked import with_product_error
-from jaxdiag._methods.auto import ways
-from jaxdiag._methods.auto.method import Auto
-from jaxdiag._methods.auto.run import Run
-from jaxdiag._methods.base import Method, Request, joined
-from jaxdiag._methods.rademacher import Rademacher
-from jaxdiag._runtime.branches import either, when
-from jaxdiag._runtime.compiled import compiled, is_bare
-from jaxdiag._runtime.sharding import from_first_device
-from jaxdiag._sampling import threefry
-from jaxdiag._sampling.schedule import Schedule
-from jaxdiag._statistics import looks, measured, norms
-from jaxdiag._statistics.description import Choice, Description
-from jaxdiag._statistics.estimate import Estimate
-from jaxdiag._tracing.programs import equations, traced
-from jaxdiag._vectors.operator import Operator
-from jaxdiag._vectors.places import Places
+from jaxdiag._operators.estimators.calibrate import (
+    NUM_ENTRIES,
+    as_calibrated,
+    calibrated,
+    drawn_places,
+)
+from jaxdiag._operators.estimators.checked import with_product_error
+from jaxdiag._operators.methods.auto import ways
+from jaxdiag._operators.methods.auto.method import Auto
+from jaxdiag._operators.methods.auto.run import Run
+from jaxdiag._operators.methods.base import Method, Request, joined
+from jaxdiag._operators.methods.rademacher import Rademacher
+from jaxdiag._programs.dataflow.cost import operations
+from jaxdiag._programs.tracing.programs import equations, traced
 
 Result = TypeVar("Result")
 

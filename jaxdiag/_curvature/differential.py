@@ -6,27 +6,27 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxdiag._core.runtime.compiled import compiled
+from jaxdiag._core.runtime.modes import can_be_compiled
+from jaxdiag._core.runtime.precision import matmul_precision
+from jaxdiag._core.runtime.sharding import AxisName, varying_like
+from jaxdiag._core.sampling.progress import Progress
+from jaxdiag._core.sampling.schedule import Schedule
+from jaxdiag._core.sampling.stream import over_batch
+from jaxdiag._core.statistics.estimate import Estimate
+from jaxdiag._core.statistics.norms import batch_sum
+from jaxdiag._core.vectors import trees
+from jaxdiag._core.vectors.operator import Operator
+from jaxdiag._core.vectors.space import Space
+from jaxdiag._core.vectors.trees import PyTree, Vector
 from jaxdiag._curvature.hessian import estimate_diagonal
 from jaxdiag._curvature.objective import Objective
 from jaxdiag._curvature.taylor import second_derivatives
 from jaxdiag._curvature.traces import Traces
-from jaxdiag._dataflow.graph import Graph
-from jaxdiag._estimators.checked import with_product_error
-from jaxdiag._estimators.jacobian import linearized
-from jaxdiag._methods.base import Method, Request
-from jaxdiag._runtime.compiled import compiled
-from jaxdiag._runtime.modes import can_be_compiled
-from jaxdiag._runtime.precision import matmul_precision
-from jaxdiag._runtime.sharding import AxisName, varying_like
-from jaxdiag._sampling.progress import Progress
-from jaxdiag._sampling.schedule import Schedule
-from jaxdiag._sampling.stream import over_batch
-from jaxdiag._statistics.estimate import Estimate
-from jaxdiag._statistics.norms import batch_sum
-from jaxdiag._vectors import trees
-from jaxdiag._vectors.operator import Operator
-from jaxdiag._vectors.space import Space
-from jaxdiag._vectors.trees import PyTree, Vector
+from jaxdiag._operators.estimators.checked import with_product_error
+from jaxdiag._operators.estimators.jacobian import linearized
+from jaxdiag._operators.methods.base import Method, Request
+from jaxdiag._programs.dataflow.graph import Graph
 
 
 @matmul_precision()

@@ -5,22 +5,22 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 
+from jaxdiag._core.runtime.modes import can_be_compiled
+from jaxdiag._core.runtime.sharding import varying_like
+from jaxdiag._core.sampling.schedule import Schedule
+from jaxdiag._core.sampling.stream import Stream
+from jaxdiag._core.statistics import moments, norms
+from jaxdiag._core.statistics.estimate import Estimate
+from jaxdiag._core.statistics.moments import Samples
+from jaxdiag._core.vectors import trees
+from jaxdiag._core.vectors.places import Places
+from jaxdiag._core.vectors.trees import Vector
 from jaxdiag._curvature.hessian_products import HessianMode, hessian_operator, second_derivative
 from jaxdiag._curvature.objective import Objective
-from jaxdiag._estimators.exact_entries import at_unit_vectors
-from jaxdiag._methods.base import Request, joined
-from jaxdiag._methods.exact import Exact
-from jaxdiag._runtime.modes import can_be_compiled
-from jaxdiag._runtime.sharding import varying_like
-from jaxdiag._sampling.schedule import Schedule
-from jaxdiag._sampling.stream import Stream
-from jaxdiag._statistics import moments, norms
-from jaxdiag._statistics.estimate import Estimate
-from jaxdiag._statistics.moments import Samples
-from jaxdiag._tracing.control_flow import Control, contains
-from jaxdiag._vectors import trees
-from jaxdiag._vectors.places import Places
-from jaxdiag._vectors.trees import Vector
+from jaxdiag._operators.estimators.exact_entries import at_unit_vectors
+from jaxdiag._operators.methods.base import Request, joined
+from jaxdiag._operators.methods.exact import Exact
+from jaxdiag._programs.tracing.control_flow import Control, contains
 
 
 def _has_forward_entries(objective: Objective, mode: HessianMode) -> bool:

@@ -12,25 +12,25 @@ import jax
 from jax.typing import ArrayLike
 
 from jaxdiag import _checks as checks
+from jaxdiag._core.runtime.compiled import compiled
+from jaxdiag._core.runtime.precision import matmul_precision
+from jaxdiag._core.runtime.sharding import AxisName
+from jaxdiag._core.sampling.progress import Progress
+from jaxdiag._core.sampling.schedule import Schedule
+from jaxdiag._core.statistics.description import Traits, declare
+from jaxdiag._core.statistics.estimate import Estimate
+from jaxdiag._core.statistics.merge import merge
+from jaxdiag._core.vectors import trees
+from jaxdiag._core.vectors.reduction import Reduce, Reduction
+from jaxdiag._core.vectors.space import Space
+from jaxdiag._core.vectors.trees import PyTree
 from jaxdiag._curvature.models import estimates
 from jaxdiag._curvature.models.examples import Examples, as_pair
 from jaxdiag._curvature.models.problem import Problem, examples_for, space_for_batch
 from jaxdiag._curvature.models.squares import ModelSquares
 from jaxdiag._curvature.objective import with_arguments
-from jaxdiag._estimators.batches import as_arrays, is_pair
-from jaxdiag._methods.base import Request
-from jaxdiag._runtime.compiled import compiled
-from jaxdiag._runtime.precision import matmul_precision
-from jaxdiag._runtime.sharding import AxisName
-from jaxdiag._sampling.progress import Progress
-from jaxdiag._sampling.schedule import Schedule
-from jaxdiag._statistics.description import Traits, declare
-from jaxdiag._statistics.estimate import Estimate
-from jaxdiag._statistics.merge import merge
-from jaxdiag._vectors import trees
-from jaxdiag._vectors.reduction import Reduce, Reduction
-from jaxdiag._vectors.space import Space
-from jaxdiag._vectors.trees import PyTree
+from jaxdiag._operators.estimators.batches import as_arrays, is_pair
+from jaxdiag._operators.methods.base import Request
 
 _EMPIRICAL = declare("empirical_fisher_diagonal", Traits("Add probes."))
 _SAMPLED = declare(

@@ -8,26 +8,26 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from jaxdiag import _checks as checks
+from jaxdiag._core.runtime.compiled import compiled
+from jaxdiag._core.runtime.precision import matmul_precision
+from jaxdiag._core.runtime.sharding import AxisName, varying_axes, varying_like
+from jaxdiag._core.sampling.progress import Progress
+from jaxdiag._core.sampling.schedule import Schedule
+from jaxdiag._core.statistics.description import Traits, declare
+from jaxdiag._core.statistics.estimate import Estimate
+from jaxdiag._core.vectors import trees
+from jaxdiag._core.vectors.operator import Matvec
+from jaxdiag._core.vectors.reduction import Reduce, Reduction
+from jaxdiag._core.vectors.trees import PyTree
 from jaxdiag._curvature.models import estimates
 from jaxdiag._curvature.models.examples import as_pair
 from jaxdiag._curvature.models.problem import Problem, examples_for, space_for_batch
 from jaxdiag._curvature.models.squares import ModelSquares
 from jaxdiag._curvature.objective import with_arguments
-from jaxdiag._estimators.jacobian import Linearized, linearized
-from jaxdiag._methods.base import Method, Request, check_method
-from jaxdiag._methods.exact import Exact
-from jaxdiag._methods.rademacher import Rademacher
-from jaxdiag._runtime.compiled import compiled
-from jaxdiag._runtime.precision import matmul_precision
-from jaxdiag._runtime.sharding import AxisName, varying_axes, varying_like
-from jaxdiag._sampling.progress import Progress
-from jaxdiag._sampling.schedule import Schedule
-from jaxdiag._statistics.description import Traits, declare
-from jaxdiag._statistics.estimate import Estimate
-from jaxdiag._vectors import trees
-from jaxdiag._vectors.operator import Matvec
-from jaxdiag._vectors.reduction import Reduce, Reduction
-from jaxdiag._vectors.trees import PyTree
+from jaxdiag._operators.estimators.jacobian import Linearized, linearized
+from jaxdiag._operators.methods.base import Method, Request, check_method
+from jaxdiag._operators.methods.exact import Exact
+from jaxdiag._operators.methods.rademacher import Rademacher
 
 _NAME = declare(
     "gauss_newton_diagonal",

@@ -7,6 +7,17 @@ from typing import Any
 import jax
 
 from jaxdiag import _checks as checks
+from jaxdiag._core.runtime.compiled import compiled
+from jaxdiag._core.runtime.precision import matmul_precision
+from jaxdiag._core.runtime.sharding import AxisName, varying_axes
+from jaxdiag._core.sampling.progress import Progress
+from jaxdiag._core.sampling.schedule import Schedule
+from jaxdiag._core.statistics.estimate import Estimate
+from jaxdiag._core.vectors.collectives import check_whole, refuse, untracked_exchanges
+from jaxdiag._core.vectors.operator import Matvec
+from jaxdiag._core.vectors.reduction import Reduce, Reduction
+from jaxdiag._core.vectors.space import Space
+from jaxdiag._core.vectors.trees import PyTree
 from jaxdiag._curvature.default_call import DefaultCall
 from jaxdiag._curvature.hessian_products import (
     HessianMode,
@@ -18,20 +29,9 @@ from jaxdiag._curvature.propagation.method import (
     Propagating,
     estimate_diagonal,
 )
-from jaxdiag._methods.auto.method import Auto
-from jaxdiag._methods.base import Method
-from jaxdiag._methods.choice import method_and_request
-from jaxdiag._runtime.compiled import compiled
-from jaxdiag._runtime.precision import matmul_precision
-from jaxdiag._runtime.sharding import AxisName, varying_axes
-from jaxdiag._sampling.progress import Progress
-from jaxdiag._sampling.schedule import Schedule
-from jaxdiag._statistics.estimate import Estimate
-from jaxdiag._vectors.collectives import check_whole, refuse, untracked_exchanges
-from jaxdiag._vectors.operator import Matvec
-from jaxdiag._vectors.reduction import Reduce, Reduction
-from jaxdiag._vectors.space import Space
-from jaxdiag._vectors.trees import PyTree
+from jaxdiag._operators.methods.auto.method import Auto
+from jaxdiag._operators.methods.base import Method
+from jaxdiag._operators.methods.choice import method_and_request
 
 
 @matmul_precision()

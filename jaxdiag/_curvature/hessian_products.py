@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 
 from jaxdiag import _checks as checks
+from jaxdiag._core.runtime.modes import REFUSALS, first_that_traces
+from jaxdiag._core.runtime.sharding import on_mesh, varying_like
+from jaxdiag._core.vectors.operator import Operator
+from jaxdiag._core.vectors.trees import Vector, VectorMap
 from jaxdiag._curvature.objective import Objective
-from jaxdiag._estimators.jacobian import by_entries
-from jaxdiag._runtime.modes import REFUSALS, first_that_traces
-from jaxdiag._runtime.sharding import on_mesh, varying_like
-from jaxdiag._tracing.control_flow import Control, contains
-from jaxdiag._tracing.programs import traced
-from jaxdiag._vectors.operator import Operator
-from jaxdiag._vectors.trees import Vector, VectorMap
+from jaxdiag._operators.estimators.jacobian import by_entries
+from jaxdiag._programs.tracing.control_flow import Control, contains
+from jaxdiag._programs.tracing.programs import traced
 
 HessianMode: TypeAlias = Literal[
     "auto",

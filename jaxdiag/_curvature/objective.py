@@ -8,18 +8,18 @@ import jax
 import jax.numpy as jnp
 
 from jaxdiag import _checks as checks
-from jaxdiag._operations import rule_of
-from jaxdiag._operations.effects import Print, writes_to_ref
-from jaxdiag._runtime.modes import twice_differentiable
-from jaxdiag._runtime.sharding import AxisName
-from jaxdiag._tracing.compat import varying_mesh_axes
-from jaxdiag._tracing.programs import Traced, traced
-from jaxdiag._tracing.rewriting import Rewrite
-from jaxdiag._vectors import trees
-from jaxdiag._vectors.operator import tracing
-from jaxdiag._vectors.settings import without_settings
-from jaxdiag._vectors.space import Space
-from jaxdiag._vectors.trees import PyTree, Vector
+from jaxdiag._core.runtime.modes import twice_differentiable
+from jaxdiag._core.runtime.sharding import AxisName
+from jaxdiag._core.vectors import trees
+from jaxdiag._core.vectors.operator import tracing
+from jaxdiag._core.vectors.settings import without_settings
+from jaxdiag._core.vectors.space import Space
+from jaxdiag._core.vectors.trees import PyTree, Vector
+from jaxdiag._programs.operations import rule_of
+from jaxdiag._programs.operations.effects import Print, writes_to_ref
+from jaxdiag._programs.tracing.compat import varying_mesh_axes
+from jaxdiag._programs.tracing.programs import Traced, traced
+from jaxdiag._programs.tracing.rewriting import Rewrite
 
 _NOT_A_SCALAR = (
     "Sum or average it, or pass `has_aux=True` for a pair. For the Hessian's trace of each of "

@@ -11,14 +11,14 @@ from collections.abc import Hashable
 
 import jax.numpy as jnp
 
-from jaxdiag._dataflow import independence
-from jaxdiag._dataflow.graph import Environment, Graph, Op
-from jaxdiag._dataflow.independence import Independence
-from jaxdiag._operations.entrywise import Entrywise
-from jaxdiag._operations.shape import Move
-from jaxdiag._runtime.buffers import zeros_of
-from jaxdiag._tracing.programs import Operands
-from jaxdiag._vectors.trees import Vector
+from jaxdiag._core.runtime.buffers import zeros_of
+from jaxdiag._core.vectors.trees import Vector
+from jaxdiag._programs.dataflow import independence
+from jaxdiag._programs.dataflow.graph import Environment, Graph, Op
+from jaxdiag._programs.dataflow.independence import Independence
+from jaxdiag._programs.operations.entrywise import Entrywise
+from jaxdiag._programs.operations.shape import Move
+from jaxdiag._programs.tracing.programs import Operands
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -17,16 +17,16 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxdiag._dataflow.activity import active_values
-from jaxdiag._dataflow.graph import Graph, Op
-from jaxdiag._operations import Linearity
-from jaxdiag._operations.entrywise import Entrywise
-from jaxdiag._sampling.stream import over_batch
-from jaxdiag._tracing import programs
-from jaxdiag._tracing.control_flow import Control, contains
-from jaxdiag._tracing.programs import Operands
-from jaxdiag._vectors import trees
-from jaxdiag._vectors.trees import Vector, VectorMap
+from jaxdiag._core.sampling.stream import over_batch
+from jaxdiag._core.vectors import trees
+from jaxdiag._core.vectors.trees import Vector, VectorMap
+from jaxdiag._programs.dataflow.activity import active_values
+from jaxdiag._programs.dataflow.graph import Graph, Op
+from jaxdiag._programs.operations import Linearity
+from jaxdiag._programs.operations.entrywise import Entrywise
+from jaxdiag._programs.tracing import programs
+from jaxdiag._programs.tracing.control_flow import Control, contains
+from jaxdiag._programs.tracing.programs import Operands
 
 
 class _Jet(NamedTuple):

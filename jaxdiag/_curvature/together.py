@@ -6,25 +6,25 @@ from typing import NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 
-from jaxdiag._backprop import budget
-from jaxdiag._backprop.backward import gradients_and_diagonals
-from jaxdiag._backprop.plan import Plan
-from jaxdiag._backprop.state import Pass
-from jaxdiag._backprop.tape import Tape
+from jaxdiag._core.runtime.hoisting import hoisted
+from jaxdiag._core.runtime.sharding import varying_like
+from jaxdiag._core.runtime.spelling import for_loops
+from jaxdiag._core.sampling.average import Average
+from jaxdiag._core.statistics.estimate import Estimate
+from jaxdiag._core.statistics.moments import Moments
+from jaxdiag._core.vectors.trees import Vector
+from jaxdiag._curvature.backprop import budget
+from jaxdiag._curvature.backprop.backward import gradients_and_diagonals
+from jaxdiag._curvature.backprop.plan import Plan
+from jaxdiag._curvature.backprop.state import Pass
+from jaxdiag._curvature.backprop.tape import Tape
 from jaxdiag._curvature.hessian_products import first_order, may_store_intermediates, operator_of
 from jaxdiag._curvature.objective import Objective
 from jaxdiag._curvature.propagation.method import Propagating, estimate_diagonal
-from jaxdiag._dataflow.graph import Graph
-from jaxdiag._methods.base import Method, Probing, Request, joined
-from jaxdiag._methods.rademacher import Rademacher
-from jaxdiag._runtime.hoisting import hoisted
-from jaxdiag._runtime.sharding import varying_like
-from jaxdiag._runtime.spelling import for_loops
-from jaxdiag._sampling.average import Average
-from jaxdiag._statistics.estimate import Estimate
-from jaxdiag._statistics.moments import Moments
-from jaxdiag._tracing.programs import Traced, traced
-from jaxdiag._vectors.trees import Vector
+from jaxdiag._operators.methods.base import Method, Probing, Request, joined
+from jaxdiag._operators.methods.rademacher import Rademacher
+from jaxdiag._programs.dataflow.graph import Graph
+from jaxdiag._programs.tracing.programs import Traced, traced
 
 LossAndAux: TypeAlias = Traced[tuple[jax.Array, Vector]]
 

@@ -10,30 +10,30 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdiag import _checks as checks
+from jaxdiag._core.runtime.batching import default_batch_size
+from jaxdiag._core.runtime.buffers import materialize
+from jaxdiag._core.runtime.sharding import from_first_device
+from jaxdiag._core.sampling import probes
+from jaxdiag._core.sampling.average import Average
+from jaxdiag._core.sampling.schedule import Schedule
+from jaxdiag._core.sampling.stream import MAX_BATCH, over_batch
+from jaxdiag._core.statistics import moments, norms
+from jaxdiag._core.statistics.estimate import Estimate
+from jaxdiag._core.statistics.moments import Moments, Samples
+from jaxdiag._core.vectors import trees
+from jaxdiag._core.vectors.collectives import check_whole
+from jaxdiag._core.vectors.operator import tracing
+from jaxdiag._core.vectors.reduction import TRACE, Reduction, Sum
+from jaxdiag._core.vectors.space import Space
+from jaxdiag._core.vectors.trees import PyTree, Vector
 from jaxdiag._curvature.objective import space_for, with_arguments
-from jaxdiag._estimators.checked import has_interval
-from jaxdiag._estimators.linearity import MARGIN
-from jaxdiag._methods.base import Method, Probing, Request, check_method
-from jaxdiag._methods.exact import Exact
-from jaxdiag._methods.normalized_gaussian import NormalizedGaussian
-from jaxdiag._methods.rademacher import Rademacher
-from jaxdiag._runtime.batching import default_batch_size
-from jaxdiag._runtime.buffers import materialize
-from jaxdiag._runtime.sharding import from_first_device
-from jaxdiag._sampling import probes
-from jaxdiag._sampling.average import Average
-from jaxdiag._sampling.schedule import Schedule
-from jaxdiag._sampling.stream import MAX_BATCH, over_batch
-from jaxdiag._statistics import moments, norms
-from jaxdiag._statistics.estimate import Estimate
-from jaxdiag._statistics.moments import Moments, Samples
-from jaxdiag._tracing.programs import Traced, traced
-from jaxdiag._vectors import trees
-from jaxdiag._vectors.collectives import check_whole
-from jaxdiag._vectors.operator import tracing
-from jaxdiag._vectors.reduction import TRACE, Reduction, Sum
-from jaxdiag._vectors.space import Space
-from jaxdiag._vectors.trees import PyTree, Vector
+from jaxdiag._operators.estimators.checked import has_interval
+from jaxdiag._operators.estimators.linearity import MARGIN
+from jaxdiag._operators.methods.base import Method, Probing, Request, check_method
+from jaxdiag._operators.methods.exact import Exact
+from jaxdiag._operators.methods.normalized_gaussian import NormalizedGaussian
+from jaxdiag._operators.methods.rademacher import Rademacher
+from jaxdiag._programs.tracing.programs import Traced, traced
 
 _SQUARED_LENGTHS = np.array([0.7, 1.0, 1.3])  # No ratio is a power of two, so each rounds anew.
 

@@ -10,29 +10,29 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdiag import _checks as checks
+from jaxdiag._core.runtime.compiled import compiled
+from jaxdiag._core.runtime.modes import twice_differentiable
+from jaxdiag._core.runtime.precision import coarser_roundoff
+from jaxdiag._core.runtime.sharding import AxisName, varying_axes
+from jaxdiag._core.sampling.progress import Progress
+from jaxdiag._core.sampling.schedule import Schedule
+from jaxdiag._core.statistics.calibrated import Calibrated
+from jaxdiag._core.statistics.estimate import Estimate
+from jaxdiag._core.vectors.collectives import check_whole
+from jaxdiag._core.vectors.operator import tracing
+from jaxdiag._core.vectors.reduction import Reduce, Reduction
+from jaxdiag._core.vectors.space import Space
+from jaxdiag._core.vectors.trees import PyTree, Vector, is_inexact
 from jaxdiag._curvature import together
 from jaxdiag._curvature.default_call import DefaultCall
 from jaxdiag._curvature.local.method import LocalCurvature
 from jaxdiag._curvature.objective import Objective, pair, scalar, space_for
 from jaxdiag._curvature.propagation.method import estimate_diagonal
-from jaxdiag._estimators.checked import has_interval
-from jaxdiag._methods.auto.method import Auto
-from jaxdiag._methods.base import Method, check_method
-from jaxdiag._methods.choice import method_and_request
-from jaxdiag._runtime.compiled import compiled
-from jaxdiag._runtime.modes import twice_differentiable
-from jaxdiag._runtime.precision import coarser_roundoff
-from jaxdiag._runtime.sharding import AxisName, varying_axes
-from jaxdiag._sampling.progress import Progress
-from jaxdiag._sampling.schedule import Schedule
-from jaxdiag._statistics.calibrated import Calibrated
-from jaxdiag._statistics.estimate import Estimate
-from jaxdiag._tracing.programs import traced
-from jaxdiag._vectors.collectives import check_whole
-from jaxdiag._vectors.operator import tracing
-from jaxdiag._vectors.reduction import Reduce, Reduction
-from jaxdiag._vectors.space import Space
-from jaxdiag._vectors.trees import PyTree, Vector, is_inexact
+from jaxdiag._operators.estimators.checked import has_interval
+from jaxdiag._operators.methods.auto.method import Auto
+from jaxdiag._operators.methods.base import Method, check_method
+from jaxdiag._operators.methods.choice import method_and_request
+from jaxdiag._programs.tracing.programs import traced
 
 
 def value_grad_and_diagonal(

@@ -14,26 +14,26 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdiag import _checks as checks
-from jaxdiag._runtime.buffers import zeros_like_result
-from jaxdiag._runtime.precision import matmul_precision
-from jaxdiag._runtime.sharding import AxisName
-from jaxdiag._sampling import threefry
-from jaxdiag._sampling.progress import Progress
-from jaxdiag._sampling.schedule import Schedule
-from jaxdiag._sampling.stream import Stream
+from jaxdiag._core.runtime.buffers import zeros_like_result
+from jaxdiag._core.runtime.precision import matmul_precision
+from jaxdiag._core.runtime.sharding import AxisName
+from jaxdiag._core.sampling import threefry
+from jaxdiag._core.sampling.progress import Progress
+from jaxdiag._core.sampling.schedule import Schedule
+from jaxdiag._core.sampling.stream import Stream
+from jaxdiag._core.statistics import norms
+from jaxdiag._core.statistics.estimate import hidden, static
+from jaxdiag._core.statistics.table import is_printable, left_out, table
+from jaxdiag._core.vectors import trees
+from jaxdiag._core.vectors.linalg import dot, factorized
+from jaxdiag._core.vectors.names import Names
+from jaxdiag._core.vectors.order import with_keys_like
+from jaxdiag._core.vectors.trees import Index, PyTree
 from jaxdiag._sensitivity.models.host import HostModel
 from jaxdiag._sensitivity.models.runner import AnyModel, Mode, check_mode, differentiable_model, run
 from jaxdiag._sensitivity.points.inputs import Inputs, Rescale
 from jaxdiag._sensitivity.points.sampling import Sampling, Scheme
 from jaxdiag._serialization import serializable
-from jaxdiag._statistics import norms
-from jaxdiag._statistics.estimate import hidden, static
-from jaxdiag._statistics.table import is_printable, left_out, table
-from jaxdiag._vectors import trees
-from jaxdiag._vectors.linalg import dot, factorized
-from jaxdiag._vectors.names import Names
-from jaxdiag._vectors.order import with_keys_like
-from jaxdiag._vectors.trees import Index, PyTree
 
 _WHOLE = 128  # Up to this many inputs, one pass gives all of C.
 _OVERSAMPLING = 12

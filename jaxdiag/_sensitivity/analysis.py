@@ -7,10 +7,17 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxdiag._runtime.buffers import zeros_like_result
-from jaxdiag._sampling.packing import packing_for
-from jaxdiag._sampling.schedule import Schedule
-from jaxdiag._sampling.stream import Stream
+from jaxdiag._core.runtime.buffers import zeros_like_result
+from jaxdiag._core.sampling.packing import packing_for
+from jaxdiag._core.sampling.schedule import Schedule
+from jaxdiag._core.sampling.stream import Stream
+from jaxdiag._core.statistics import moments, norms
+from jaxdiag._core.statistics.moments import Moments, Samples
+from jaxdiag._core.statistics.shape import Shape
+from jaxdiag._core.vectors import trees
+from jaxdiag._core.vectors.space import Space
+from jaxdiag._core.vectors.trees import Index, PyTree, Vector
+from jaxdiag._programs.tracing.programs import traced
 from jaxdiag._sensitivity.models.runner import AnyModel
 from jaxdiag._sensitivity.points.groups import Groups, group_sum, members_of
 from jaxdiag._sensitivity.points.inputs import Point, Rescale
@@ -19,13 +26,6 @@ from jaxdiag._sensitivity.results.flat import Flat
 from jaxdiag._sensitivity.results.precision import Ingredients, Measures, Precision, Spread
 from jaxdiag._sensitivity.results.sensitivity import Design, Sensitivity, assemble
 from jaxdiag._sensitivity.results.sums import RunningSums, Terms, pool
-from jaxdiag._statistics import moments, norms
-from jaxdiag._statistics.moments import Moments, Samples
-from jaxdiag._statistics.shape import Shape
-from jaxdiag._tracing.programs import traced
-from jaxdiag._vectors import trees
-from jaxdiag._vectors.space import Space
-from jaxdiag._vectors.trees import Index, PyTree, Vector
 
 Sums = tuple[RunningSums, Precision]
 

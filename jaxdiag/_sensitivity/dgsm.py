@@ -6,10 +6,12 @@ from typing import Any
 import jax
 
 from jaxdiag import _checks as checks
-from jaxdiag._runtime.precision import matmul_precision
-from jaxdiag._runtime.sharding import AxisName
-from jaxdiag._sampling.progress import Progress
-from jaxdiag._sampling.schedule import Schedule
+from jaxdiag._core.runtime.precision import matmul_precision
+from jaxdiag._core.runtime.sharding import AxisName
+from jaxdiag._core.sampling.progress import Progress
+from jaxdiag._core.sampling.schedule import Schedule
+from jaxdiag._core.vectors.order import with_keys_like
+from jaxdiag._core.vectors.trees import PyTree
 from jaxdiag._sensitivity.analysis import Analysis, Constants
 from jaxdiag._sensitivity.models.host import HostModel
 from jaxdiag._sensitivity.models.runner import AnyModel, Mode, check_mode, differentiable_model, run
@@ -19,8 +21,6 @@ from jaxdiag._sensitivity.points.groups import Groups
 from jaxdiag._sensitivity.points.inputs import Inputs, Point, Rescale
 from jaxdiag._sensitivity.points.sampling import Sampling, Scheme
 from jaxdiag._sensitivity.results.sensitivity import Sensitivity
-from jaxdiag._vectors.order import with_keys_like
-from jaxdiag._vectors.trees import PyTree
 
 
 @matmul_precision()

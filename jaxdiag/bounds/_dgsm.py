@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jaxdiag import _checks as checks
-from jaxdiag._vectors.trees import PyTree
+from jaxdiag._core.vectors.trees import PyTree
 from jaxdiag.bounds import _tails as tails
 from jaxdiag.bounds._bound import Bound
 from jaxdiag.bounds._probing import bernstein_bound

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from jaxdiag import _checks as checks
-from jaxdiag._methods.base import Method, check_method
-from jaxdiag._methods.gaussian import Gaussian
-from jaxdiag._methods.rademacher import Rademacher
-from jaxdiag._methods.sparse_rademacher import SparseRademacher
-from jaxdiag._vectors.matrices import Matrix
+from jaxdiag._core.vectors.matrices import Matrix
+from jaxdiag._operators.methods.base import Method, check_method
+from jaxdiag._operators.methods.gaussian import Gaussian
+from jaxdiag._operators.methods.rademacher import Rademacher
+from jaxdiag._operators.methods.sparse_rademacher import SparseRademacher
 from jaxdiag.bounds._bound import Bound
 from jaxdiag.bounds._rows import Rows, normwise_unit
 from jaxdiag.bounds._tails import Markov, Values

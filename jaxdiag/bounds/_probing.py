@@ -5,12 +5,12 @@ import dataclasses
 import numpy as np
 
 from jaxdiag import _checks as checks
-from jaxdiag._methods.base import Method, check_method
-from jaxdiag._methods.gaussian import Gaussian
-from jaxdiag._methods.normalized_gaussian import NormalizedGaussian
-from jaxdiag._methods.rademacher import Rademacher
-from jaxdiag._methods.sparse_rademacher import SparseRademacher
-from jaxdiag._vectors.matrices import Matrix
+from jaxdiag._core.vectors.matrices import Matrix
+from jaxdiag._operators.methods.base import Method, check_method
+from jaxdiag._operators.methods.gaussian import Gaussian
+from jaxdiag._operators.methods.normalized_gaussian import NormalizedGaussian
+from jaxdiag._operators.methods.rademacher import Rademacher
+from jaxdiag._operators.methods.sparse_rademacher import SparseRademacher
 from jaxdiag.bounds import _tails as tails
 from jaxdiag.bounds._bound import Bound
 from jaxdiag.bounds._fourth_moment import fourth_moment

@@ -10,13 +10,13 @@ import scipy.sparse
 from jax.experimental import sparse
 from jax.typing import ArrayLike
 
-from jaxdiag._estimators.as_operator import as_operator
-from jaxdiag._sampling.schedule import Schedule
-from jaxdiag._sampling.stream import Stream
-from jaxdiag._vectors import trees
-from jaxdiag._vectors.matrices import Matrix, as_coo, check_square
-from jaxdiag._vectors.operator import Operator
-from jaxdiag._vectors.trees import Vector
+from jaxdiag._core.sampling.schedule import Schedule
+from jaxdiag._core.sampling.stream import Stream
+from jaxdiag._core.vectors import trees
+from jaxdiag._core.vectors.matrices import Matrix, as_coo, check_square
+from jaxdiag._core.vectors.operator import Operator
+from jaxdiag._core.vectors.trees import Vector
+from jaxdiag._operators.estimators.as_operator import as_operator
 
 _BLOCK_ENTRIES = 2**20
 

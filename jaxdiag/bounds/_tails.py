@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy import special
 
-from jaxdiag._statistics.quantiles import SIGN_SUM_CONSTANT
+from jaxdiag._core.statistics.quantiles import SIGN_SUM_CONSTANT
 
 Values: TypeAlias = Any
 """A float, or a float64 array with a number for each entry. NumPy's types do not span both."""

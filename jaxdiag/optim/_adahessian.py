@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import optax
 
 from jaxdiag import _checks as checks
+from jaxdiag._core.runtime.sharding import AxisName
+from jaxdiag._core.vectors import trees
+from jaxdiag._core.vectors.trees import PyTree, Scalar, Vector
 from jaxdiag._curvature.objective import parameter_space
-from jaxdiag._methods.base import Method
-from jaxdiag._methods.rademacher import Rademacher
-from jaxdiag._runtime.sharding import AxisName
-from jaxdiag._vectors import trees
-from jaxdiag._vectors.trees import PyTree, Scalar, Vector
+from jaxdiag._operators.methods.base import Method
+from jaxdiag._operators.methods.rademacher import Rademacher
 from jaxdiag.optim import _curvature as curvature
 from jaxdiag.optim._axes import AverageAxes, axes_by_leaf
 from jaxdiag.optim._unseen import with_stand_ins

@@ -6,8 +6,8 @@ from typing import Any, TypeAlias
 
 import jax
 
-from jaxdiag._vectors.space import Space
-from jaxdiag._vectors.trees import PyTree
+from jaxdiag._core.vectors.space import Space
+from jaxdiag._core.vectors.trees import PyTree
 
 Axes = tuple[int, ...]
 AverageAxes: TypeAlias = Callable[[jax.Array], Axes] | PyTree

@@ -3,10 +3,10 @@
 import jax
 import jax.numpy as jnp
 
+from jaxdiag._core.vectors import trees
+from jaxdiag._core.vectors.space import Space
+from jaxdiag._core.vectors.trees import Vector
 from jaxdiag._curvature.propagation.curvature import as_real
-from jaxdiag._vectors import trees
-from jaxdiag._vectors.space import Space
-from jaxdiag._vectors.trees import Vector
 
 
 def real_parts(vector: Vector) -> Vector:

@@ -9,25 +9,25 @@ import jax.numpy as jnp
 
 from jaxdiag import _checks as checks
 from jaxdiag import _serialization as serialization
-from jaxdiag._curvature import exact
-from jaxdiag._curvature.hessian_products import hessian_operator
-from jaxdiag._curvature.objective import Objective
-from jaxdiag._curvature.propagation.method import Propagating, estimate_diagonal
-from jaxdiag._methods.base import Method, Probing, Request, check_method
-from jaxdiag._methods.exact import Exact
-from jaxdiag._runtime.compiled import compiled
-from jaxdiag._runtime.sharding import (
+from jaxdiag._core.runtime.compiled import compiled
+from jaxdiag._core.runtime.sharding import (
     AxisName,
     device_index,
     num_devices,
     varying_axes,
     varying_like,
 )
-from jaxdiag._sampling.average import Average
-from jaxdiag._sampling.schedule import Schedule
-from jaxdiag._vectors.collectives import collective_axes, untracked_exchanges
-from jaxdiag._vectors.space import Space
-from jaxdiag._vectors.trees import Index, PyTree, Vector
+from jaxdiag._core.sampling.average import Average
+from jaxdiag._core.sampling.schedule import Schedule
+from jaxdiag._core.vectors.collectives import collective_axes, untracked_exchanges
+from jaxdiag._core.vectors.space import Space
+from jaxdiag._core.vectors.trees import Index, PyTree, Vector
+from jaxdiag._curvature import exact
+from jaxdiag._curvature.hessian_products import hessian_operator
+from jaxdiag._curvature.objective import Objective
+from jaxdiag._curvature.propagation.method import Propagating, estimate_diagonal
+from jaxdiag._operators.methods.base import Method, Probing, Request, check_method
+from jaxdiag._operators.methods.exact import Exact
 
 
 def require(name: str, value: object, example: str) -> None:

@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from jaxdiag._core.runtime.sharding import varying_like
+from jaxdiag._core.vectors import trees
+from jaxdiag._core.vectors.trees import PyTree, Vector
 from jaxdiag._curvature.objective import Objective
-from jaxdiag._runtime.sharding import varying_like
-from jaxdiag._vectors import trees
-from jaxdiag._vectors.trees import PyTree, Vector
 from jaxdiag.optim import _scaling as scaling
 from jaxdiag.optim._curvature import HessianSettings, step_key
 from jaxdiag.optim._history import History, inner

@@ -9,15 +9,15 @@ import optax
 from jax.typing import ArrayLike
 
 from jaxdiag import _checks as checks
+from jaxdiag._core.runtime.precision import matmul_precision
+from jaxdiag._core.runtime.sharding import AxisName, num_devices
+from jaxdiag._core.vectors.space import Space
+from jaxdiag._core.vectors.trees import PyTree, Vector
 from jaxdiag._curvature.gauss_newton import gauss_newton_diagonal
 from jaxdiag._curvature.losses.output_loss import output_loss
 from jaxdiag._curvature.objective import parameter_space
-from jaxdiag._methods.base import Method
-from jaxdiag._methods.rademacher import Rademacher
-from jaxdiag._runtime.precision import matmul_precision
-from jaxdiag._runtime.sharding import AxisName, num_devices
-from jaxdiag._vectors.space import Space
-from jaxdiag._vectors.trees import PyTree, Vector
+from jaxdiag._operators.methods.base import Method
+from jaxdiag._operators.methods.rademacher import Rademacher
 from jaxdiag.optim import _curvature as curvature
 
 

@@ -6,10 +6,10 @@ import enum
 import jax
 import numpy as np
 
+from jaxdiag._core.statistics.estimate import hidden
+from jaxdiag._core.statistics.table import paragraphs
+from jaxdiag._core.vectors.trees import PyTree, is_concrete
 from jaxdiag._serialization import serializable
-from jaxdiag._statistics.estimate import hidden
-from jaxdiag._statistics.table import paragraphs
-from jaxdiag._vectors.trees import PyTree, is_concrete
 
 
 class Stop(enum.IntEnum):

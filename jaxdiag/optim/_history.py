@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxdiag._runtime.sharding import varying_like
-from jaxdiag._vectors import trees
-from jaxdiag._vectors.trees import Vector, VectorMap
+from jaxdiag._core.runtime.sharding import varying_like
+from jaxdiag._core.vectors import trees
+from jaxdiag._core.vectors.trees import Vector, VectorMap
 
 
 class History(NamedTuple):

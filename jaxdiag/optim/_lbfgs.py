@@ -10,15 +10,15 @@ import jax
 import optax
 
 from jaxdiag import _checks as checks
+from jaxdiag._core.runtime.compiled import compiled
+from jaxdiag._core.vectors.space import Space
+from jaxdiag._core.vectors.trees import PyTree, Vector
 from jaxdiag._curvature.hessian_products import has_products
 from jaxdiag._curvature.local.method import LocalCurvature
 from jaxdiag._curvature.objective import Objective
-from jaxdiag._methods.base import Method
-from jaxdiag._methods.choice import MAX_EXACT
-from jaxdiag._methods.exact import Exact
-from jaxdiag._runtime.compiled import compiled
-from jaxdiag._vectors.space import Space
-from jaxdiag._vectors.trees import PyTree, Vector
+from jaxdiag._operators.methods.base import Method
+from jaxdiag._operators.methods.choice import MAX_EXACT
+from jaxdiag._operators.methods.exact import Exact
 from jaxdiag.optim import _curvature as curvature
 from jaxdiag.optim._complex import real_parts, typed_as
 from jaxdiag.optim._direction import LBFGSState, direction, first_state, refreshed_if_due

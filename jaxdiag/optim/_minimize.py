@@ -9,18 +9,18 @@ import jax
 import jax.numpy as jnp
 
 from jaxdiag import _checks as checks
+from jaxdiag._core.runtime.compiled import compiled
+from jaxdiag._core.runtime.precision import matmul_precision
+from jaxdiag._core.runtime.sharding import unsplit, varying_like
+from jaxdiag._core.sampling.progress import Bar, Progress
+from jaxdiag._core.sampling.schedule import Schedule
+from jaxdiag._core.statistics import norms
+from jaxdiag._core.vectors import trees
+from jaxdiag._core.vectors.settings import without_settings
+from jaxdiag._core.vectors.space import Space
+from jaxdiag._core.vectors.trees import PyTree, Vector
 from jaxdiag._curvature.hessian_products import hessian_operator
 from jaxdiag._curvature.objective import Objective
-from jaxdiag._runtime.compiled import compiled
-from jaxdiag._runtime.precision import matmul_precision
-from jaxdiag._runtime.sharding import unsplit, varying_like
-from jaxdiag._sampling.progress import Bar, Progress
-from jaxdiag._sampling.schedule import Schedule
-from jaxdiag._statistics import norms
-from jaxdiag._vectors import trees
-from jaxdiag._vectors.settings import without_settings
-from jaxdiag._vectors.space import Space
-from jaxdiag._vectors.trees import PyTree, Vector
 from jaxdiag.optim._complex import real_parts, typed_as
 from jaxdiag.optim._curvature import key_data, step_key
 from jaxdiag.optim._direction import LBFGSState, direction, first_state, refreshed

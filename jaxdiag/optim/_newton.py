@@ -10,12 +10,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxdiag._runtime.sharding import varying_like
-from jaxdiag._sampling import probes
-from jaxdiag._statistics import norms
-from jaxdiag._vectors import trees
-from jaxdiag._vectors.space import Space
-from jaxdiag._vectors.trees import Vector, VectorMap
+from jaxdiag._core.runtime.sharding import varying_like
+from jaxdiag._core.sampling import probes
+from jaxdiag._core.statistics import norms
+from jaxdiag._core.vectors import trees
+from jaxdiag._core.vectors.space import Space
+from jaxdiag._core.vectors.trees import Vector, VectorMap
 from jaxdiag.optim._history import inner, plus
 
 _RESIDUAL = 1e-3  # Relative to the gradient.

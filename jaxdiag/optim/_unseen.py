@@ -7,9 +7,9 @@ there, and a large gradient in the next batch. Dividing the one by the other giv
 import jax
 import jax.numpy as jnp
 
-from jaxdiag._statistics.norms import sum_over
-from jaxdiag._vectors import trees
-from jaxdiag._vectors.trees import Vector
+from jaxdiag._core.statistics.norms import sum_over
+from jaxdiag._core.vectors import trees
+from jaxdiag._core.vectors.trees import Vector
 
 # Of its leaf's usual step. From 1 to 4, small language models train alike.
 _LONG_STEP = 2

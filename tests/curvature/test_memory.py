@@ -10,7 +10,7 @@ import pytest
 
 import jaxdiag as jd
 from examples.llama import Llama
-from jaxdiag._tracing import programs
+from jaxdiag._programs.tracing import programs
 from tests.helpers import KEY, assert_close, dense_hessian, slow
 
 LARGE = Llama(layers=32, width=4096, hidden=14_336, head_size=128, key_heads=8, vocabulary=1000)
@@ -76,7 +76,7 @@ def test_a_head_in_chunks_gives_the_same_samples(head, monkeypatch):
         return found.value, found.stderr
 
     whole = jax.jit(lambda w: estimate(w))(w)
-    monkeypatch.setattr("jaxdiag._runtime.chunks._LARGE", 0)
+    monkeypatch.setattr("jaxdiag._core.runtime.chunks._LARGE", 0)
     assert_close(jax.jit(lambda w: estimate(w))(w), whole, 1e-4)
 
 

@@ -7,7 +7,7 @@ import pytest
 from jax.experimental import hijax
 
 import jaxdiag as jd
-from jaxdiag._runtime import batching
+from jaxdiag._core.runtime import batching
 from tests.helpers import (
     KEY,
     assert_close,

@@ -1,6 +1,6 @@
 import pytest
 
-from jaxdiag._backprop import weights
+from jaxdiag._curvature.backprop import weights
 from tests.helpers import long, slow, sweep, thinned
 from tests.random_programs.check import faults, report
 from tests.random_programs.grammar import Program

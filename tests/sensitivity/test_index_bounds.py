@@ -8,7 +8,7 @@ import scipy.stats
 
 import jaxdiag as jd
 from benchmarks.models import MODELS, exact_indices
-from jaxdiag._statistics.shape import Shape
+from jaxdiag._core.statistics.shape import Shape
 from tests.helpers import (
     KEY,
     assert_close,

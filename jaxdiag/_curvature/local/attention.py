@@ -20,22 +20,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxdiag._backprop.backward import Source
-from jaxdiag._backprop.cotangents import Cotangents, Diagonal, side_product
-from jaxdiag._backprop.layers import Layer
-from jaxdiag._backprop.microbatches import LazyGradient, sum_of_products
-from jaxdiag._backprop.squares import squared_pull_back
-from jaxdiag._backprop.state import State
-from jaxdiag._backprop.weights import Weights
+from jaxdiag._core.statistics import norms
+from jaxdiag._core.vectors import trees
+from jaxdiag._core.vectors.trees import Vector
+from jaxdiag._curvature.backprop.backward import Source
+from jaxdiag._curvature.backprop.cotangents import Cotangents, Diagonal, side_product
+from jaxdiag._curvature.backprop.layers import Layer
+from jaxdiag._curvature.backprop.microbatches import LazyGradient, sum_of_products
+from jaxdiag._curvature.backprop.squares import squared_pull_back
+from jaxdiag._curvature.backprop.state import State
+from jaxdiag._curvature.backprop.weights import Weights
 from jaxdiag._curvature.propagation.curvature import Curvature
 from jaxdiag._curvature.propagation.factors import inverse
 from jaxdiag._curvature.propagation.scores import Path, Scores
-from jaxdiag._dataflow import independence
-from jaxdiag._operations.rule import other_axes
-from jaxdiag._operations.shape import Broadcast
-from jaxdiag._statistics import norms
-from jaxdiag._vectors import trees
-from jaxdiag._vectors.trees import Vector
+from jaxdiag._programs.dataflow import independence
+from jaxdiag._programs.operations.rule import other_axes
+from jaxdiag._programs.operations.shape import Broadcast
 
 _MAX_COPIES = 16  # Of one key, whose rows are kept apart.
 _FEW_ROWS = 4  # So few queries to a key are each kept apart, which is exact.

@@ -17,17 +17,17 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxdiag._backprop.cotangents import Cotangents, Diagonal
-from jaxdiag._backprop.state import State
+from jaxdiag._core.runtime.sharding import varying_like
+from jaxdiag._core.vectors import trees
+from jaxdiag._core.vectors.trees import Vector
+from jaxdiag._curvature.backprop.cotangents import Cotangents, Diagonal
+from jaxdiag._curvature.backprop.state import State
 from jaxdiag._curvature.local.residuals import Branch
 from jaxdiag._curvature.local.steps import Steps
 from jaxdiag._curvature.propagation.blocks import Step, ops_of
-from jaxdiag._dataflow.graph import Graph, Op
-from jaxdiag._operations.rule import at_full_precision
-from jaxdiag._operations.shape import Move, Slicing
-from jaxdiag._runtime.sharding import varying_like
-from jaxdiag._vectors import trees
-from jaxdiag._vectors.trees import Vector
+from jaxdiag._programs.dataflow.graph import Graph, Op
+from jaxdiag._programs.operations.rule import at_full_precision
+from jaxdiag._programs.operations.shape import Move, Slicing
 
 Footprint = Callable[[int], frozenset[int]]
 

@@ -17,14 +17,14 @@ from collections.abc import Iterable
 from jaxdiag._curvature.local.crossings import Crossing, Crossings
 from jaxdiag._curvature.local.steps import Steps
 from jaxdiag._curvature.propagation.blocks import Block, Step, ops_of
-from jaxdiag._dataflow import independence
-from jaxdiag._dataflow.graph import Link, Op
-from jaxdiag._dataflow.independence import Independence
-from jaxdiag._operations.dot import Contraction
-from jaxdiag._operations.reduction import Reduction
-from jaxdiag._operations.rule import other_axes
-from jaxdiag._operations.shape import Join
-from jaxdiag._tracing.fixed_point import fixed_point
+from jaxdiag._programs.dataflow import independence
+from jaxdiag._programs.dataflow.graph import Link, Op
+from jaxdiag._programs.dataflow.independence import Independence
+from jaxdiag._programs.operations.dot import Contraction
+from jaxdiag._programs.operations.reduction import Reduction
+from jaxdiag._programs.operations.rule import other_axes
+from jaxdiag._programs.operations.shape import Join
+from jaxdiag._programs.tracing.fixed_point import fixed_point
 
 Axes = frozenset[int]
 

@@ -2,8 +2,9 @@
 
 import dataclasses
 
-from jaxdiag._backprop.backward import Source
-from jaxdiag._backprop.plan import Plan
+from jaxdiag._core.statistics.description import Law, Traits
+from jaxdiag._curvature.backprop.backward import Source
+from jaxdiag._curvature.backprop.plan import Plan
 from jaxdiag._curvature.local import sources
 from jaxdiag._curvature.local.attention import Attention
 from jaxdiag._curvature.local.footprints import Footprints
@@ -14,12 +15,11 @@ from jaxdiag._curvature.propagation.curvature import Curvature
 from jaxdiag._curvature.propagation.method import Propagating
 from jaxdiag._curvature.propagation.network import Network
 from jaxdiag._curvature.propagation.sources import Exact, Sampled
-from jaxdiag._dataflow.graph import Link
-from jaxdiag._methods.auto.ways import WAYS_FOR_A_LOSS
-from jaxdiag._operations.rule import other_axes
-from jaxdiag._operations.shape import Join
-from jaxdiag._statistics.description import Law, Traits
-from jaxdiag._tracing.fixed_point import Edge, closure
+from jaxdiag._operators.methods.auto.ways import WAYS_FOR_A_LOSS
+from jaxdiag._programs.dataflow.graph import Link
+from jaxdiag._programs.operations.rule import other_axes
+from jaxdiag._programs.operations.shape import Join
+from jaxdiag._programs.tracing.fixed_point import Edge, closure
 
 
 @dataclasses.dataclass(frozen=True)

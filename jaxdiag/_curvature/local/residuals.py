@@ -14,16 +14,16 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 
-from jaxdiag._backprop.backward import Source
-from jaxdiag._backprop.cotangents import Cotangents, Diagonal
-from jaxdiag._backprop.state import State
+from jaxdiag._core.statistics import norms
+from jaxdiag._core.vectors import trees
+from jaxdiag._core.vectors.trees import Vector
+from jaxdiag._curvature.backprop.backward import Source
+from jaxdiag._curvature.backprop.cotangents import Cotangents, Diagonal
+from jaxdiag._curvature.backprop.state import State
 from jaxdiag._curvature.local.steps import Steps
 from jaxdiag._curvature.propagation.blocks import Step, ops_of
 from jaxdiag._curvature.propagation.factors import inverse
-from jaxdiag._dataflow.graph import Graph
-from jaxdiag._statistics import norms
-from jaxdiag._vectors import trees
-from jaxdiag._vectors.trees import Vector
+from jaxdiag._programs.dataflow.graph import Graph
 
 _MOST = 0.5  # Of |c|. Beyond it, the direct path's share 1 + 2c would change its sign.
 _DOUBT = 2  # How many times its noise is taken off the size of c. SmolLM2 and the zoo set it.

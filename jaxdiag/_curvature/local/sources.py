@@ -10,20 +10,20 @@ from collections.abc import Collection, Mapping
 import jax
 import jax.numpy as jnp
 
-from jaxdiag._backprop.backward import Source
-from jaxdiag._backprop.cotangents import Cotangents, Diagonal
-from jaxdiag._backprop.squares import squared_pull_back
-from jaxdiag._backprop.state import Bypass, State
+from jaxdiag._core.statistics import norms
+from jaxdiag._core.vectors import trees
+from jaxdiag._core.vectors.trees import Vector
+from jaxdiag._curvature.backprop.backward import Source
+from jaxdiag._curvature.backprop.cotangents import Cotangents, Diagonal
+from jaxdiag._curvature.backprop.squares import squared_pull_back
+from jaxdiag._curvature.backprop.state import Bypass, State
 from jaxdiag._curvature.local.crossings import Crossing
 from jaxdiag._curvature.local.steps import Steps
 from jaxdiag._curvature.propagation import factors
 from jaxdiag._curvature.propagation.blocks import Block, Step
 from jaxdiag._curvature.propagation.sources import Sampled
-from jaxdiag._dataflow import independence
-from jaxdiag._dataflow.graph import Graph, Op
-from jaxdiag._statistics import norms
-from jaxdiag._vectors import trees
-from jaxdiag._vectors.trees import Vector
+from jaxdiag._programs.dataflow import independence
+from jaxdiag._programs.dataflow.graph import Graph, Op
 
 
 class RowWise(Sampled):

@@ -7,26 +7,26 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxdiag._backprop.derivative import Derivative, stand_in
-from jaxdiag._backprop.state import State
-from jaxdiag._backprop.weights import overlap
+from jaxdiag._core.runtime.buffers import zeros_of
+from jaxdiag._core.runtime.sharding import varying_like
+from jaxdiag._core.vectors import trees
+from jaxdiag._core.vectors.trees import Vector
+from jaxdiag._curvature.backprop.derivative import Derivative, stand_in
+from jaxdiag._curvature.backprop.state import State
+from jaxdiag._curvature.backprop.weights import overlap
 from jaxdiag._curvature.propagation.blocks import Block, Step, ops_of
 from jaxdiag._curvature.propagation.network import Network
 from jaxdiag._curvature.propagation.scores import Path, is_simple_step
-from jaxdiag._dataflow import independence
-from jaxdiag._dataflow.activity import derivative_edge
-from jaxdiag._dataflow.graph import Graph, Link, Op
-from jaxdiag._operations.dot import Contraction
-from jaxdiag._operations.entrywise import Entrywise
-from jaxdiag._operations.lookup import Lookup
-from jaxdiag._operations.reduction import Reduction
-from jaxdiag._operations.shape import Move
-from jaxdiag._runtime.buffers import zeros_of
-from jaxdiag._runtime.sharding import varying_like
-from jaxdiag._tracing.control_flow import Control, contains
-from jaxdiag._tracing.fixed_point import closure, fixed_point
-from jaxdiag._vectors import trees
-from jaxdiag._vectors.trees import Vector
+from jaxdiag._programs.dataflow import independence
+from jaxdiag._programs.dataflow.activity import derivative_edge
+from jaxdiag._programs.dataflow.graph import Graph, Link, Op
+from jaxdiag._programs.operations.dot import Contraction
+from jaxdiag._programs.operations.entrywise import Entrywise
+from jaxdiag._programs.operations.lookup import Lookup
+from jaxdiag._programs.operations.reduction import Reduction
+from jaxdiag._programs.operations.shape import Move
+from jaxdiag._programs.tracing.control_flow import Control, contains
+from jaxdiag._programs.tracing.fixed_point import closure, fixed_point
 
 _SHALLOW = 2  # Hidden layers, up to which no cross term is dropped.
 

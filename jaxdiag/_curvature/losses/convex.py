@@ -12,16 +12,16 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
+from jaxdiag._core.vectors import trees
+from jaxdiag._core.vectors.space import Space
+from jaxdiag._core.vectors.trees import ArrayMap, Vector, VectorMap
 from jaxdiag._curvature.hessian_products import hessian_operator
 from jaxdiag._curvature.losses import roots
 from jaxdiag._curvature.objective import Objective
 from jaxdiag._curvature.structure import Structure
-from jaxdiag._dataflow.graph import Graph, Op
-from jaxdiag._operations.lookup import DynamicSlice
-from jaxdiag._operations.shape import Identity, Join, Move
-from jaxdiag._vectors import trees
-from jaxdiag._vectors.space import Space
-from jaxdiag._vectors.trees import ArrayMap, Vector, VectorMap
+from jaxdiag._programs.dataflow.graph import Graph, Op
+from jaxdiag._programs.operations.lookup import DynamicSlice
+from jaxdiag._programs.operations.shape import Identity, Join, Move
 
 Loss = Callable[[Vector], jax.Array]
 

@@ -3,12 +3,12 @@
 import jax
 import jax.numpy as jnp
 
+from jaxdiag._core.sampling import probes
+from jaxdiag._core.statistics import norms
+from jaxdiag._core.vectors import trees
+from jaxdiag._core.vectors.space import Space
+from jaxdiag._core.vectors.trees import PyTree, Vector
 from jaxdiag._curvature.losses import targets
-from jaxdiag._sampling import probes
-from jaxdiag._statistics import norms
-from jaxdiag._vectors import trees
-from jaxdiag._vectors.space import Space
-from jaxdiag._vectors.trees import PyTree, Vector
 
 
 def weighted(x: jax.Array, factor: jax.Array) -> jax.Array:

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import jax
 
 from jaxdiag import _checks as checks
+from jaxdiag._core.vectors import trees
+from jaxdiag._core.vectors.operator import unbatched
+from jaxdiag._core.vectors.space import Space
+from jaxdiag._core.vectors.trees import PyTree, Vector
 from jaxdiag._curvature.losses import convex, named, targets
 from jaxdiag._curvature.objective import scalar
-from jaxdiag._vectors import trees
-from jaxdiag._vectors.operator import unbatched
-from jaxdiag._vectors.space import Space
-from jaxdiag._vectors.trees import PyTree, Vector
 
 CurvatureMap = Callable[[Space, PyTree, Vector], Vector]
 """From the outputs, the target, and a vector shaped like the outputs, to another such vector."""

@@ -10,10 +10,10 @@ import functools
 import jax
 import jax.numpy as jnp
 
-from jaxdiag._sampling.probes import pilots
-from jaxdiag._statistics import norms
-from jaxdiag._vectors.linalg import dot, factorized
-from jaxdiag._vectors.trees import ArrayMap, Vector
+from jaxdiag._core.sampling.probes import pilots
+from jaxdiag._core.statistics import norms
+from jaxdiag._core.vectors.linalg import dot, factorized
+from jaxdiag._core.vectors.trees import ArrayMap, Vector
 
 _einsum = functools.partial(jnp.einsum, precision="highest")
 

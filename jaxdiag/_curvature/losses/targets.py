@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdiag import _checks as checks
-from jaxdiag._vectors import trees
-from jaxdiag._vectors.trees import PyTree
+from jaxdiag._core.vectors import trees
+from jaxdiag._core.vectors.trees import PyTree
 
 Shape = tuple[int, ...]
 

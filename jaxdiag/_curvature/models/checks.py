@@ -7,15 +7,15 @@ import numpy as np
 from jax.extend import core
 
 from jaxdiag import _checks as checks
-from jaxdiag._dataflow.graph import Graph, Op
-from jaxdiag._operations import Linearity, rule_of
-from jaxdiag._operations.effects import Random, writes_to_ref
-from jaxdiag._operations.entrywise import Choice, Positive, Sum
-from jaxdiag._operations.reduction import Total
-from jaxdiag._operations.shape import Move
-from jaxdiag._tracing import compat, programs
-from jaxdiag._tracing.control_flow import Control
-from jaxdiag._tracing.fixed_point import closure
+from jaxdiag._programs.dataflow.graph import Graph, Op
+from jaxdiag._programs.operations import Linearity, rule_of
+from jaxdiag._programs.operations.effects import Random, writes_to_ref
+from jaxdiag._programs.operations.entrywise import Choice, Positive, Sum
+from jaxdiag._programs.operations.reduction import Total
+from jaxdiag._programs.operations.shape import Move
+from jaxdiag._programs.tracing import compat, programs
+from jaxdiag._programs.tracing.control_flow import Control
+from jaxdiag._programs.tracing.fixed_point import closure
 
 
 def check_one_example(name: str, program: core.ClosedJaxpr, num_parameters: int) -> None:

@@ -3,14 +3,14 @@
 import jax
 import jax.numpy as jnp
 
+from jaxdiag._core.sampling import probes, threefry
+from jaxdiag._core.statistics import moments
+from jaxdiag._core.statistics.estimate import Estimate
+from jaxdiag._core.statistics.moments import Samples
+from jaxdiag._core.vectors.trees import Vector
 from jaxdiag._curvature.models.examples import Examples
 from jaxdiag._curvature.models.squares import ModelSquares, Redraw
-from jaxdiag._methods.base import Request
-from jaxdiag._sampling import probes, threefry
-from jaxdiag._statistics import moments
-from jaxdiag._statistics.estimate import Estimate
-from jaxdiag._statistics.moments import Samples
-from jaxdiag._vectors.trees import Vector
+from jaxdiag._operators.methods.base import Request
 
 
 def by_signs(

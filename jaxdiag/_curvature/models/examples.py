@@ -9,13 +9,13 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxdiag import _checks as checks
-from jaxdiag._estimators.batches import as_arrays, is_pair, num_examples
-from jaxdiag._runtime.batching import even_size
-from jaxdiag._runtime.buffers import zeros_of_result
-from jaxdiag._runtime.sharding import num_shards
-from jaxdiag._tracing.programs import traced
-from jaxdiag._vectors import trees
-from jaxdiag._vectors.trees import Index, PyTree
+from jaxdiag._core.runtime.batching import even_size
+from jaxdiag._core.runtime.buffers import zeros_of_result
+from jaxdiag._core.runtime.sharding import num_shards
+from jaxdiag._core.vectors import trees
+from jaxdiag._core.vectors.trees import Index, PyTree
+from jaxdiag._operators.estimators.batches import as_arrays, is_pair, num_examples
+from jaxdiag._programs.tracing.programs import traced
 
 Result = TypeVar("Result")
 

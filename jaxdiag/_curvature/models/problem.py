@@ -9,6 +9,13 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
+from jaxdiag._core.runtime.buffers import zeros_of
+from jaxdiag._core.runtime.sharding import varying_like
+from jaxdiag._core.runtime.spelling import for_vmap
+from jaxdiag._core.vectors import trees
+from jaxdiag._core.vectors.operator import tracing, unbatched
+from jaxdiag._core.vectors.space import Space
+from jaxdiag._core.vectors.trees import PyTree, Vector, VectorMap
 from jaxdiag._curvature.losses import named
 from jaxdiag._curvature.losses.output_loss import CurvatureMap, OutputLoss, output_loss
 from jaxdiag._curvature.models.checks import check_logits, check_one_example
@@ -16,16 +23,9 @@ from jaxdiag._curvature.models.examples import Examples, as_pair
 from jaxdiag._curvature.models.outputs import ModelOutputs
 from jaxdiag._curvature.objective import space_for
 from jaxdiag._curvature.structure import Structure
-from jaxdiag._dataflow.graph import Graph
-from jaxdiag._runtime.buffers import zeros_of
-from jaxdiag._runtime.sharding import varying_like
-from jaxdiag._runtime.spelling import for_vmap
-from jaxdiag._tracing.control_flow import Control, contains
-from jaxdiag._tracing.programs import Traced, traced
-from jaxdiag._vectors import trees
-from jaxdiag._vectors.operator import tracing, unbatched
-from jaxdiag._vectors.space import Space
-from jaxdiag._vectors.trees import PyTree, Vector, VectorMap
+from jaxdiag._programs.dataflow.graph import Graph
+from jaxdiag._programs.tracing.control_flow import Control, contains
+from jaxdiag._programs.tracing.programs import Traced, traced
 
 
 @dataclasses.dataclass(frozen=True)

@@ -8,39 +8,39 @@ import jax
 import jax.numpy as jnp
 
 from jaxdiag import _checks as checks
-from jaxdiag._backprop import budget
-from jaxdiag._backprop.backward import diagonals
-from jaxdiag._backprop.cotangents import Cotangents, Diagonal
-from jaxdiag._backprop.plan import Plan
-from jaxdiag._backprop.state import Pass
-from jaxdiag._backprop.tape import Tape
-from jaxdiag._backprop.weights import Weights
+from jaxdiag._core.runtime.batching import even_size
+from jaxdiag._core.runtime.modes import REFUSALS, NotReversible
+from jaxdiag._core.runtime.sharding import may_be_sharded
+from jaxdiag._core.sampling.average import Average
+from jaxdiag._core.sampling.schedule import Schedule
+from jaxdiag._core.statistics import norms
+from jaxdiag._core.statistics.estimate import Estimate
+from jaxdiag._core.statistics.moments import Moments
+from jaxdiag._core.statistics.norms import batch_sum
+from jaxdiag._core.vectors import trees
+from jaxdiag._core.vectors.reduction import Reduction
+from jaxdiag._core.vectors.space import Space
+from jaxdiag._core.vectors.trees import Index, Vector
+from jaxdiag._curvature.backprop import budget
+from jaxdiag._curvature.backprop.backward import diagonals
+from jaxdiag._curvature.backprop.cotangents import Cotangents, Diagonal
+from jaxdiag._curvature.backprop.plan import Plan
+from jaxdiag._curvature.backprop.state import Pass
+from jaxdiag._curvature.backprop.tape import Tape
+from jaxdiag._curvature.backprop.weights import Weights
 from jaxdiag._curvature.losses.named import weighted
 from jaxdiag._curvature.models.examples import Examples
 from jaxdiag._curvature.models.problem import Problem
-from jaxdiag._dataflow import independence
-from jaxdiag._dataflow.activity import active_values
-from jaxdiag._dataflow.graph import Graph, Op
-from jaxdiag._dataflow.independence import Independence
-from jaxdiag._dataflow.linear import bends_or_shifts
-from jaxdiag._estimators.checked import with_error_of_squares
-from jaxdiag._methods.base import Request
-from jaxdiag._operations.lookup import Lookup
-from jaxdiag._operations.shape import Move
-from jaxdiag._runtime.batching import even_size
-from jaxdiag._runtime.modes import REFUSALS, NotReversible
-from jaxdiag._runtime.sharding import may_be_sharded
-from jaxdiag._sampling.average import Average
-from jaxdiag._sampling.schedule import Schedule
-from jaxdiag._statistics import norms
-from jaxdiag._statistics.estimate import Estimate
-from jaxdiag._statistics.moments import Moments
-from jaxdiag._statistics.norms import batch_sum
-from jaxdiag._tracing.programs import traced
-from jaxdiag._vectors import trees
-from jaxdiag._vectors.reduction import Reduction
-from jaxdiag._vectors.space import Space
-from jaxdiag._vectors.trees import Index, Vector
+from jaxdiag._operators.estimators.checked import with_error_of_squares
+from jaxdiag._operators.methods.base import Request
+from jaxdiag._programs.dataflow import independence
+from jaxdiag._programs.dataflow.activity import active_values
+from jaxdiag._programs.dataflow.graph import Graph, Op
+from jaxdiag._programs.dataflow.independence import Independence
+from jaxdiag._programs.dataflow.linear import bends_or_shifts
+from jaxdiag._programs.operations.lookup import Lookup
+from jaxdiag._programs.operations.shape import Move
+from jaxdiag._programs.tracing.programs import traced
 
 _MAX_PROBES = 16  # Beyond this, sharing the weight-sized products saves little more.
 _MAX_EXAMPLES = 1024

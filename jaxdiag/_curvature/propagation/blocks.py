@@ -23,17 +23,17 @@ import itertools
 from collections.abc import Iterator
 from typing import TypeAlias
 
-from jaxdiag._backprop.weights import Weights, overlap
+from jaxdiag._core.vectors import trees
+from jaxdiag._curvature.backprop.weights import Weights, overlap
 from jaxdiag._curvature.propagation.dependence import Dependence
-from jaxdiag._dataflow.graph import Graph, Op
-from jaxdiag._operations import Linearity, rule_of
-from jaxdiag._operations.dot import Contraction
-from jaxdiag._operations.entrywise import Entrywise, Positive, SquareRoot
-from jaxdiag._operations.lookup import Lookup
-from jaxdiag._operations.reduction import Pooling
-from jaxdiag._operations.shape import Slicing
-from jaxdiag._tracing import programs
-from jaxdiag._vectors import trees
+from jaxdiag._programs.dataflow.graph import Graph, Op
+from jaxdiag._programs.operations import Linearity, rule_of
+from jaxdiag._programs.operations.dot import Contraction
+from jaxdiag._programs.operations.entrywise import Entrywise, Positive, SquareRoot
+from jaxdiag._programs.operations.lookup import Lookup
+from jaxdiag._programs.operations.reduction import Pooling
+from jaxdiag._programs.operations.shape import Slicing
+from jaxdiag._programs.tracing import programs
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

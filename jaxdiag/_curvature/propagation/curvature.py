@@ -6,18 +6,18 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from jaxdiag._backprop.derivative import stand_in
-from jaxdiag._backprop.state import State
+from jaxdiag._core.runtime.buffers import zeros_of
+from jaxdiag._core.runtime.modes import check_compiles, explained
+from jaxdiag._core.runtime.sharding import varying_like
+from jaxdiag._core.vectors import trees
+from jaxdiag._core.vectors.space import Space
+from jaxdiag._core.vectors.trees import Vector
+from jaxdiag._curvature.backprop.derivative import stand_in
+from jaxdiag._curvature.backprop.state import State
 from jaxdiag._curvature.propagation.blocks import Block
 from jaxdiag._curvature.structure import Structure
-from jaxdiag._dataflow.graph import Graph
-from jaxdiag._runtime.buffers import zeros_of
-from jaxdiag._runtime.modes import check_compiles, explained
-from jaxdiag._runtime.sharding import varying_like
-from jaxdiag._tracing import programs
-from jaxdiag._vectors import trees
-from jaxdiag._vectors.space import Space
-from jaxdiag._vectors.trees import Vector
+from jaxdiag._programs.dataflow.graph import Graph
+from jaxdiag._programs.tracing import programs
 
 
 def as_real(x: jax.Array) -> jax.Array:

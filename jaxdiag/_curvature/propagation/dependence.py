@@ -1,9 +1,9 @@
 """Which entries of the parameters each value depends on."""
 
-from jaxdiag._backprop.weights import EARLIER_STEPS, Entries, SliceOf, Weights
-from jaxdiag._dataflow.activity import derivative_edge
-from jaxdiag._dataflow.graph import Graph, Link
-from jaxdiag._tracing.fixed_point import fixed_point
+from jaxdiag._curvature.backprop.weights import EARLIER_STEPS, Entries, SliceOf, Weights
+from jaxdiag._programs.dataflow.activity import derivative_edge
+from jaxdiag._programs.dataflow.graph import Graph, Link
+from jaxdiag._programs.tracing.fixed_point import fixed_point
 
 Dependence = dict[int, frozenset[Entries]]
 

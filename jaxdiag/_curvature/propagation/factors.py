@@ -12,12 +12,12 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
+from jaxdiag._core.sampling import probes
+from jaxdiag._core.sampling.probes import pilots
+from jaxdiag._core.statistics import norms
+from jaxdiag._core.vectors import trees
+from jaxdiag._core.vectors.trees import Vector
 from jaxdiag._curvature.propagation.curvature import CurvatureAt
-from jaxdiag._sampling import probes
-from jaxdiag._sampling.probes import pilots
-from jaxdiag._statistics import norms
-from jaxdiag._vectors import trees
-from jaxdiag._vectors.trees import Vector
 
 Pair = Callable[[Vector], tuple[Vector, Vector]]
 

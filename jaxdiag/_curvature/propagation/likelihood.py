@@ -7,11 +7,11 @@ inputs μ and r, its curvature is diagonal in each, and that in r needs no probe
 
 from collections.abc import Callable
 
-from jaxdiag._backprop.weights import Entries, Weights, overlap
+from jaxdiag._curvature.backprop.weights import Entries, Weights, overlap
 from jaxdiag._curvature.propagation.blocks import Block, BlockFinder, Step, ops_of
 from jaxdiag._curvature.propagation.dependence import Dependence
-from jaxdiag._operations.dot import Contraction
-from jaxdiag._tracing.fixed_point import closure
+from jaxdiag._programs.operations.dot import Contraction
+from jaxdiag._programs.tracing.fixed_point import closure
 
 
 def with_whole_likelihoods(

@@ -6,28 +6,28 @@ import dataclasses
 import jax
 
 from jaxdiag import _checks as checks
-from jaxdiag._backprop import budget
-from jaxdiag._backprop.backward import gradients_and_diagonals
-from jaxdiag._backprop.plan import Plan
-from jaxdiag._backprop.state import Pass
-from jaxdiag._backprop.tape import Tape
+from jaxdiag._core.runtime.modes import NotReversible
+from jaxdiag._core.runtime.sharding import varying_axes
+from jaxdiag._core.sampling.average import Average
+from jaxdiag._core.statistics.description import Traits
+from jaxdiag._core.statistics.estimate import Estimate
+from jaxdiag._core.statistics.moments import Moments
+from jaxdiag._core.vectors.collectives import collective_axes
+from jaxdiag._core.vectors.operator import Operator
+from jaxdiag._curvature.backprop import budget
+from jaxdiag._curvature.backprop.backward import gradients_and_diagonals
+from jaxdiag._curvature.backprop.plan import Plan
+from jaxdiag._curvature.backprop.state import Pass
+from jaxdiag._curvature.backprop.tape import Tape
 from jaxdiag._curvature.hessian_products import HessianMode, first_order, hessian_operator
 from jaxdiag._curvature.objective import Objective
 from jaxdiag._curvature.propagation.network import Network
-from jaxdiag._dataflow.graph import Graph
-from jaxdiag._estimators.checked import has_interval, with_product_error
-from jaxdiag._methods.auto.ways import WAYS_FOR_A_LOSS
-from jaxdiag._methods.base import Method, Request, joined
-from jaxdiag._methods.rademacher import Rademacher
-from jaxdiag._operations.effects import writes_to_ref
-from jaxdiag._runtime.modes import NotReversible
-from jaxdiag._runtime.sharding import varying_axes
-from jaxdiag._sampling.average import Average
-from jaxdiag._statistics.description import Traits
-from jaxdiag._statistics.estimate import Estimate
-from jaxdiag._statistics.moments import Moments
-from jaxdiag._vectors.collectives import collective_axes
-from jaxdiag._vectors.operator import Operator
+from jaxdiag._operators.estimators.checked import has_interval, with_product_error
+from jaxdiag._operators.methods.auto.ways import WAYS_FOR_A_LOSS
+from jaxdiag._operators.methods.base import Method, Request, joined
+from jaxdiag._operators.methods.rademacher import Rademacher
+from jaxdiag._programs.dataflow.graph import Graph
+from jaxdiag._programs.operations.effects import writes_to_ref
 
 
 class Propagating(Method):

@@ -6,9 +6,9 @@ import itertools
 from collections.abc import Callable, Set
 from typing import NamedTuple
 
-from jaxdiag._backprop.backward import Source
-from jaxdiag._backprop.plan import Plan
-from jaxdiag._backprop.weights import Weights, overlap
+from jaxdiag._curvature.backprop.backward import Source
+from jaxdiag._curvature.backprop.plan import Plan
+from jaxdiag._curvature.backprop.weights import Weights, overlap
 from jaxdiag._curvature.objective import Objective
 from jaxdiag._curvature.propagation import sources
 from jaxdiag._curvature.propagation.blocks import Block, BlockFinder, Step, ops_of
@@ -16,13 +16,13 @@ from jaxdiag._curvature.propagation.curvature import Curvature
 from jaxdiag._curvature.propagation.dependence import Dependence, find_dependence
 from jaxdiag._curvature.propagation.likelihood import with_whole_likelihoods
 from jaxdiag._curvature.propagation.scores import Scores
-from jaxdiag._dataflow.activity import active_values, derivative_edge
-from jaxdiag._dataflow.graph import Graph, Op
-from jaxdiag._operations import Linearity
-from jaxdiag._operations.dot import Contraction
-from jaxdiag._operations.entrywise import Choice, Entrywise, Kinked
-from jaxdiag._operations.shape import Move
-from jaxdiag._tracing.fixed_point import closure
+from jaxdiag._programs.dataflow.activity import active_values, derivative_edge
+from jaxdiag._programs.dataflow.graph import Graph, Op
+from jaxdiag._programs.operations import Linearity
+from jaxdiag._programs.operations.dot import Contraction
+from jaxdiag._programs.operations.entrywise import Choice, Entrywise, Kinked
+from jaxdiag._programs.operations.shape import Move
+from jaxdiag._programs.tracing.fixed_point import closure
 
 
 @dataclasses.dataclass(frozen=True)

@@ -2,14 +2,14 @@
 
 import dataclasses
 
-from jaxdiag._backprop.weights import Weights
+from jaxdiag._curvature.backprop.weights import Weights
 from jaxdiag._curvature.propagation.curvature import Curvature
-from jaxdiag._dataflow import independence
-from jaxdiag._dataflow.graph import Graph, Op
-from jaxdiag._dataflow.independence import Independence
-from jaxdiag._operations.dot import Contraction
-from jaxdiag._operations.entrywise import Entrywise
-from jaxdiag._operations.shape import Move
+from jaxdiag._programs.dataflow import independence
+from jaxdiag._programs.dataflow.graph import Graph, Op
+from jaxdiag._programs.dataflow.independence import Independence
+from jaxdiag._programs.operations.dot import Contraction
+from jaxdiag._programs.operations.entrywise import Entrywise
+from jaxdiag._programs.operations.shape import Move
 
 
 def is_simple_step(op: Op) -> bool:

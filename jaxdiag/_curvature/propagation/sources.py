@@ -3,21 +3,21 @@
 import jax
 import jax.numpy as jnp
 
-from jaxdiag._backprop.backward import Source, send_through
-from jaxdiag._backprop.cotangents import Cotangents, Diagonal
-from jaxdiag._backprop.squares import along_operand
-from jaxdiag._backprop.state import State
-from jaxdiag._backprop.weights import Weights
+from jaxdiag._core.runtime.chunks import in_chunks
+from jaxdiag._core.statistics import norms
+from jaxdiag._core.vectors import trees
+from jaxdiag._core.vectors.trees import Scalar, Vector
+from jaxdiag._curvature.backprop.backward import Source, send_through
+from jaxdiag._curvature.backprop.cotangents import Cotangents, Diagonal
+from jaxdiag._curvature.backprop.squares import along_operand
+from jaxdiag._curvature.backprop.state import State
+from jaxdiag._curvature.backprop.weights import Weights
 from jaxdiag._curvature.propagation import factors
 from jaxdiag._curvature.propagation.blocks import Block
 from jaxdiag._curvature.propagation.curvature import Curvature, CurvatureAt
-from jaxdiag._dataflow import independence
-from jaxdiag._operations.dot import Contraction
-from jaxdiag._operations.rule import other_axes
-from jaxdiag._runtime.chunks import in_chunks
-from jaxdiag._statistics import norms
-from jaxdiag._vectors import trees
-from jaxdiag._vectors.trees import Scalar, Vector
+from jaxdiag._programs.dataflow import independence
+from jaxdiag._programs.operations.dot import Contraction
+from jaxdiag._programs.operations.rule import other_axes
 
 _LEAST_CHANGE = 0.01  # Of an entry of an operand, relative to the typical one.
 

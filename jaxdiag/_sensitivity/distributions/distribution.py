@@ -12,8 +12,8 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxdiag import _checks as checks
-from jaxdiag._vectors import trees
-from jaxdiag._vectors.operator import tracing
+from jaxdiag._core.vectors import trees
+from jaxdiag._core.vectors.operator import tracing
 
 Parameter: TypeAlias = Any
 """A number, a list of them or an array. `_as_arrays` makes it a JAX array before any use."""

@@ -18,7 +18,7 @@ import jax.scipy.special
 import numpy as np
 import scipy.special
 
-from jaxdiag._runtime import host
+from jaxdiag._core.runtime import host
 
 MAX_DEGREE = 32
 _MAX_HERMITE_DEGREE = 10  # Nearly all the mass of a higher one lies beyond the points.

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxdiag._runtime import host
+from jaxdiag._core.runtime import host
 from jaxdiag._sensitivity.expansion import greedy
 from jaxdiag._sensitivity.expansion.basis import Basis
 from jaxdiag._sensitivity.expansion.terms import Expansion, Factors, Term

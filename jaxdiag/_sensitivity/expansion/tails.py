@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxdiag._runtime import host
+from jaxdiag._core.runtime import host
 from jaxdiag._sensitivity.expansion.basis import MAX_DEGREE, Basis
 from jaxdiag._sensitivity.expansion.terms import Expansion
 

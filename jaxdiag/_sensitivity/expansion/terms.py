@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxdiag._runtime import host
+from jaxdiag._core.runtime import host
 from jaxdiag._sensitivity.expansion.basis import degree_for
 
 MAX_ORDER = 4  # The most inputs in one term.

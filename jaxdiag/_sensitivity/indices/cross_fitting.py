@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxdiag._runtime import host
-from jaxdiag._runtime.branches import when
+from jaxdiag._core.runtime import host
+from jaxdiag._core.runtime.branches import when
 from jaxdiag._sensitivity.expansion import fit
 from jaxdiag._sensitivity.expansion.basis import Basis
 from jaxdiag._sensitivity.expansion.terms import Expansion, Sets

@@ -14,13 +14,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdiag._runtime import host
-from jaxdiag._runtime.branches import when
-from jaxdiag._runtime.buffers import zeros_of_result
-from jaxdiag._runtime.compiled import prepared
-from jaxdiag._runtime.sharding import varying_like
-from jaxdiag._sampling.schedule import Schedule
-from jaxdiag._sampling.stream import Stream
+from jaxdiag._core.runtime import host
+from jaxdiag._core.runtime.branches import when
+from jaxdiag._core.runtime.buffers import zeros_of_result
+from jaxdiag._core.runtime.compiled import prepared
+from jaxdiag._core.runtime.sharding import varying_like
+from jaxdiag._core.sampling.schedule import Schedule
+from jaxdiag._core.sampling.stream import Stream
+from jaxdiag._core.vectors import trees
+from jaxdiag._core.vectors.space import Space
+from jaxdiag._programs.tracing.programs import Traced, traced
 from jaxdiag._sensitivity.expansion.basis import Basis, degree_for
 from jaxdiag._sensitivity.expansion.fit import MANY_INPUTS
 from jaxdiag._sensitivity.expansion.terms import Sets
@@ -29,9 +32,6 @@ from jaxdiag._sensitivity.models.runner import AnyModel
 from jaxdiag._sensitivity.points.inputs import Point
 from jaxdiag._sensitivity.points.joined import JoinedInputs
 from jaxdiag._sensitivity.points.sampling import Sampling
-from jaxdiag._tracing.programs import Traced, traced
-from jaxdiag._vectors import trees
-from jaxdiag._vectors.space import Space
 
 _MAX_BLOCK = 2048  # Samples. The expansion is fitted to the first block.
 _MIN_BLOCK = 128

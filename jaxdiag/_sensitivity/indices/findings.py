@@ -6,11 +6,11 @@ import jax
 import numpy as np
 
 from jaxdiag import _checks as checks
-from jaxdiag._runtime import host
+from jaxdiag._core.runtime import host
+from jaxdiag._core.vectors import trees
 from jaxdiag._sensitivity.indices.shares import Corrected, Part, shares_of, with_weighted_sum
 from jaxdiag._sensitivity.indices.units import Units
 from jaxdiag._sensitivity.results.indices import Figures, Findings
-from jaxdiag._vectors import trees
 
 _HEAVY_SHARE = 0.04  # Of the variance, in one sample. The next sample like it moves the indices.
 _HEAVY_SIZE = 40  # Times the variance. A normal output reaches it once in 10⁹ samples.

@@ -11,17 +11,17 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxdiag._sampling.average import Average
-from jaxdiag._sampling.schedule import Schedule
-from jaxdiag._sampling.stream import Stream
+from jaxdiag._core.sampling.average import Average
+from jaxdiag._core.sampling.schedule import Schedule
+from jaxdiag._core.sampling.stream import Stream
+from jaxdiag._core.statistics.moments import Moments, Samples
+from jaxdiag._core.vectors import trees
+from jaxdiag._core.vectors.trees import PyTree, Vector
 from jaxdiag._sensitivity.indices.units import Units
 from jaxdiag._sensitivity.models.host import HostModel
 from jaxdiag._sensitivity.models.runner import AnyModel
 from jaxdiag._sensitivity.points.inputs import Inputs, Point
 from jaxdiag._sensitivity.points.sampling import Sampling
-from jaxdiag._statistics.moments import Moments, Samples
-from jaxdiag._vectors import trees
-from jaxdiag._vectors.trees import PyTree, Vector
 
 _PILOTS = 8  # The points that fix the units.
 

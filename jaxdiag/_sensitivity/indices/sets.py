@@ -4,9 +4,9 @@ import jax
 import numpy as np
 
 from jaxdiag import _checks as checks
-from jaxdiag._runtime import host
+from jaxdiag._core.runtime import host
+from jaxdiag._core.vectors.trees import PyTree
 from jaxdiag._sensitivity.expansion.terms import Sets
-from jaxdiag._vectors.trees import PyTree
 
 _MAX_INDICES = 2**27  # The sums behind each index take some hundred numbers.
 _MAX_PAIRS = 2**20

@@ -19,7 +19,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxdiag._runtime import host
+from jaxdiag._core.runtime import host
 from jaxdiag._sensitivity.expansion import tails
 from jaxdiag._sensitivity.expansion.basis import Basis
 from jaxdiag._sensitivity.expansion.fit import MANY_INPUTS

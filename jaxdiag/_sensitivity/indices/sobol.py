@@ -13,12 +13,16 @@ import jax
 import numpy as np
 
 from jaxdiag import _checks as checks
-from jaxdiag._runtime import host
-from jaxdiag._runtime.compiled import is_bare
-from jaxdiag._runtime.precision import matmul_precision
-from jaxdiag._runtime.sharding import AxisName
-from jaxdiag._sampling.progress import Progress
-from jaxdiag._sampling.schedule import Schedule
+from jaxdiag._core.runtime import host
+from jaxdiag._core.runtime.compiled import is_bare
+from jaxdiag._core.runtime.precision import matmul_precision
+from jaxdiag._core.runtime.sharding import AxisName
+from jaxdiag._core.sampling.progress import Progress
+from jaxdiag._core.sampling.schedule import Schedule
+from jaxdiag._core.vectors import trees
+from jaxdiag._core.vectors.order import with_keys_like
+from jaxdiag._core.vectors.trees import PyTree, Scalar, is_concrete
+from jaxdiag._programs.tracing.programs import Traced
 from jaxdiag._sensitivity.indices import corrections
 from jaxdiag._sensitivity.indices.corrections import AtPairs, AtPoints
 from jaxdiag._sensitivity.indices.cross_fitting import CrossFit
@@ -41,10 +45,6 @@ from jaxdiag._sensitivity.results.indices import (
     assembled,
     warn_of_invalid,
 )
-from jaxdiag._tracing.programs import Traced
-from jaxdiag._vectors import trees
-from jaxdiag._vectors.order import with_keys_like
-from jaxdiag._vectors.trees import PyTree, Scalar, is_concrete
 
 
 @matmul_precision()

@@ -8,10 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdiag import _checks as checks
-from jaxdiag._runtime.precision import matmul_precision
-from jaxdiag._runtime.sharding import AxisName
-from jaxdiag._sampling.progress import Progress
-from jaxdiag._sampling.schedule import Schedule
+from jaxdiag._core.runtime.precision import matmul_precision
+from jaxdiag._core.runtime.sharding import AxisName
+from jaxdiag._core.sampling.progress import Progress
+from jaxdiag._core.sampling.schedule import Schedule
+from jaxdiag._core.statistics import moments, norms
+from jaxdiag._core.statistics.description import Description, declare
+from jaxdiag._core.statistics.estimate import Estimate, from_moments
+from jaxdiag._core.statistics.moments import Moments, Samples
+from jaxdiag._core.vectors.order import with_keys_like
+from jaxdiag._core.vectors.space import Space
+from jaxdiag._core.vectors.trees import PyTree, is_concrete
 from jaxdiag._sensitivity.indices import jansen
 from jaxdiag._sensitivity.indices.findings import warn_of_heavy_tail
 from jaxdiag._sensitivity.indices.jansen import Jansen, Terms
@@ -21,13 +28,6 @@ from jaxdiag._sensitivity.points.groups import Groups, members_of
 from jaxdiag._sensitivity.points.inputs import Inputs
 from jaxdiag._sensitivity.points.sampling import Sampling, Scheme
 from jaxdiag._sensitivity.results.indices import OF_INDICES, Layout, warn_of_invalid
-from jaxdiag._statistics import moments, norms
-from jaxdiag._statistics.description import Description, declare
-from jaxdiag._statistics.estimate import Estimate, from_moments
-from jaxdiag._statistics.moments import Moments, Samples
-from jaxdiag._vectors.order import with_keys_like
-from jaxdiag._vectors.space import Space
-from jaxdiag._vectors.trees import PyTree, is_concrete
 
 _RESOLVED = 1e3  # Rounding units. For a smaller index, the correlation below is lost in rounding.
 _EDGEWORTH = (1.96**4 + 2 * 1.96**2 - 3) / 18

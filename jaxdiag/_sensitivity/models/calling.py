@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from jaxdiag import _checks as checks
-from jaxdiag._vectors.order import KeyOrder
-from jaxdiag._vectors.trees import PyTree
+from jaxdiag._core.vectors.order import KeyOrder
+from jaxdiag._core.vectors.trees import PyTree
 
 
 def of_points(

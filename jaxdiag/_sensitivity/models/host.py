@@ -16,13 +16,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdiag import _checks as checks
-from jaxdiag._runtime.callbacks import call_host
+from jaxdiag._core.runtime.callbacks import call_host
+from jaxdiag._core.vectors import trees
+from jaxdiag._core.vectors.operator import unbatched
+from jaxdiag._core.vectors.space import Space
+from jaxdiag._core.vectors.trees import Vector
 from jaxdiag._sensitivity.models.outputs import Outputs, by_point, joined, rows_of, split
 from jaxdiag._sensitivity.points.inputs import Point
-from jaxdiag._vectors import trees
-from jaxdiag._vectors.operator import unbatched
-from jaxdiag._vectors.space import Space
-from jaxdiag._vectors.trees import Vector
 
 HOST_MODE = "finite_difference"
 

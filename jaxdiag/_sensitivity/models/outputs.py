@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdiag import _checks as checks
-from jaxdiag._vectors import trees
-from jaxdiag._vectors.names import Names
-from jaxdiag._vectors.trees import PyTree
+from jaxdiag._core.vectors import trees
+from jaxdiag._core.vectors.names import Names
+from jaxdiag._core.vectors.trees import PyTree
 
 
 @jax.tree_util.register_static

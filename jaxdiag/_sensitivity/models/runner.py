@@ -7,14 +7,14 @@ from typing import Any, Literal, TypeAlias, TypeVar, get_args
 import jax
 
 from jaxdiag import _checks as checks
-from jaxdiag._runtime.compiled import compiled
-from jaxdiag._runtime.sharding import varying_like
+from jaxdiag._core.runtime.compiled import compiled
+from jaxdiag._core.runtime.sharding import varying_like
+from jaxdiag._programs.tracing.programs import traced
 from jaxdiag._sensitivity.models.calling import of_points
 from jaxdiag._sensitivity.models.host import HOST_MODE, HostModel
 from jaxdiag._sensitivity.models.traced import TracedModel
 from jaxdiag._sensitivity.points.frames import GivenPoints
 from jaxdiag._sensitivity.points.inputs import Inputs, Point
-from jaxdiag._tracing.programs import traced
 
 Result = TypeVar("Result")
 

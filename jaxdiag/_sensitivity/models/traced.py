@@ -10,18 +10,18 @@ import numpy as np
 from jax.extend import core
 
 from jaxdiag import _checks as checks
-from jaxdiag._dataflow import continuity
-from jaxdiag._estimators.jacobian import value_and_jacobian
-from jaxdiag._runtime.modes import REFUSALS
+from jaxdiag._core.runtime.modes import REFUSALS
+from jaxdiag._core.vectors import trees
+from jaxdiag._core.vectors.operator import unbatched
+from jaxdiag._core.vectors.space import Space
+from jaxdiag._core.vectors.trees import Vector
+from jaxdiag._operators.estimators.jacobian import value_and_jacobian
+from jaxdiag._programs.dataflow import continuity
+from jaxdiag._programs.tracing import programs
+from jaxdiag._programs.tracing.control_flow import Control, contains
+from jaxdiag._programs.tracing.programs import Traced, traced
 from jaxdiag._sensitivity.models.outputs import Outputs, by_point, joined
 from jaxdiag._sensitivity.points.inputs import Point
-from jaxdiag._tracing import programs
-from jaxdiag._tracing.control_flow import Control, contains
-from jaxdiag._tracing.programs import Traced, traced
-from jaxdiag._vectors import trees
-from jaxdiag._vectors.operator import unbatched
-from jaxdiag._vectors.space import Space
-from jaxdiag._vectors.trees import Vector
 
 _READ_LIMIT = 2**16
 _ON_HOST = ' For NumPy code or a simulator, pass `mode="finite_difference"`.'

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdiag import _checks as checks
+from jaxdiag._core.vectors.order import KeyOrder
+from jaxdiag._core.vectors.space import Space
+from jaxdiag._core.vectors.trees import PyTree
 from jaxdiag._sensitivity.points.columns import LeftOut, as_columns
 from jaxdiag._sensitivity.points.inputs import Point
-from jaxdiag._vectors.order import KeyOrder
-from jaxdiag._vectors.space import Space
-from jaxdiag._vectors.trees import PyTree
 
 
 @dataclasses.dataclass(frozen=True)

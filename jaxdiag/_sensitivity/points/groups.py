@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdiag._vectors import trees
-from jaxdiag._vectors.names import Names
-from jaxdiag._vectors.space import Space
-from jaxdiag._vectors.trees import PyTree
+from jaxdiag._core.vectors import trees
+from jaxdiag._core.vectors.names import Names
+from jaxdiag._core.vectors.space import Space
+from jaxdiag._core.vectors.trees import PyTree
 
 Pick: TypeAlias = Callable[[PyTree], PyTree] | Sequence[str]
 Groups: TypeAlias = Mapping[str, Pick] | Sequence[str]

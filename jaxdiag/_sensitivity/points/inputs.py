@@ -10,18 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdiag import _checks as checks
-from jaxdiag._dataflow import continuity
-from jaxdiag._runtime.sharding import varying_like
+from jaxdiag._core.runtime.sharding import varying_like
+from jaxdiag._core.vectors.order import KeyOrder
+from jaxdiag._core.vectors.space import Space
+from jaxdiag._core.vectors.trees import PyTree, Vector
+from jaxdiag._programs.dataflow import continuity
+from jaxdiag._programs.tracing.programs import traced
 from jaxdiag._sensitivity.distributions.discrete import Discrete
 from jaxdiag._sensitivity.distributions.distribution import Distribution, FromQuantile
 from jaxdiag._sensitivity.distributions.salib import NamedVector
 from jaxdiag._sensitivity.distributions.tabulated import from_scipy, is_from_scipy
 from jaxdiag._sensitivity.points.groups import Groups
 from jaxdiag._sensitivity.points.sampling import level
-from jaxdiag._tracing.programs import traced
-from jaxdiag._vectors.order import KeyOrder
-from jaxdiag._vectors.space import Space
-from jaxdiag._vectors.trees import PyTree, Vector
 
 Rescale: TypeAlias = bool | Literal["std"]
 

@@ -8,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy import special
 
-from jaxdiag._runtime import host
+from jaxdiag._core.runtime import host
+from jaxdiag._core.vectors import trees
+from jaxdiag._core.vectors.space import Space
 from jaxdiag._sensitivity.distributions import families
 from jaxdiag._sensitivity.distributions.discrete import Discrete
 from jaxdiag._sensitivity.distributions.distribution import Distribution
 from jaxdiag._sensitivity.expansion.basis import Basis, degree_for
 from jaxdiag._sensitivity.points.inputs import Inputs
 from jaxdiag._sensitivity.points.sampling import level
-from jaxdiag._vectors import trees
-from jaxdiag._vectors.space import Space
 
 _BISECTIONS = 60  # Enough for float64. In float32, the later ones change nothing.
 

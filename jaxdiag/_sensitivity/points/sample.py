@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 
 from jaxdiag import _checks as checks
-from jaxdiag._runtime.compiled import compiled
+from jaxdiag._core.runtime.compiled import compiled
+from jaxdiag._core.vectors import trees
+from jaxdiag._core.vectors.trees import PyTree
 from jaxdiag._sensitivity.points.inputs import Inputs
 from jaxdiag._sensitivity.points.joined import JoinedInputs
 from jaxdiag._sensitivity.points.sampling import Sampling, Scheme
-from jaxdiag._vectors import trees
-from jaxdiag._vectors.trees import PyTree
 
 
 def sample_inputs(

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdiag import _checks as checks
-from jaxdiag._sampling import threefry
-from jaxdiag._vectors import trees
-from jaxdiag._vectors.space import Space
-from jaxdiag._vectors.trees import Vector
+from jaxdiag._core.sampling import threefry
+from jaxdiag._core.vectors import trees
+from jaxdiag._core.vectors.space import Space
+from jaxdiag._core.vectors.trees import Vector
 
 State = TypeVar("State")
 Scheme: TypeAlias = Literal["random", "sobol"]

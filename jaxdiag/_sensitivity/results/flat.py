@@ -6,8 +6,8 @@ import math
 import jax
 import jax.numpy as jnp
 
-from jaxdiag._vectors import trees
-from jaxdiag._vectors.trees import PyTree
+from jaxdiag._core.vectors import trees
+from jaxdiag._core.vectors.trees import PyTree
 
 
 @dataclasses.dataclass(frozen=True)

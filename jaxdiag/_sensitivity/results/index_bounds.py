@@ -21,11 +21,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxdiag._core.statistics.quantiles import student_quantile
+from jaxdiag._core.vectors.trees import PyTree, Scalar
 from jaxdiag._sensitivity.results.flat import Flat
 from jaxdiag._sensitivity.results.precision import CONSTANT_WITHIN, Precision
 from jaxdiag._sensitivity.results.sums import RunningSums
-from jaxdiag._statistics.quantiles import student_quantile
-from jaxdiag._vectors.trees import PyTree, Scalar
 
 _FALSE_ALARM = 1e-4  # The chance that a continuous model is flagged, if its means are normal.
 _LEAST_JUMP = 0.005  # Of f's deviation. Inexact derivatives and tables leave smaller gaps.

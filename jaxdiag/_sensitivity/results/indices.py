@@ -9,20 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdiag import _checks as checks
-from jaxdiag._runtime import host
-from jaxdiag._runtime.sharding import AxisName
+from jaxdiag._core.runtime import host
+from jaxdiag._core.runtime.sharding import AxisName
+from jaxdiag._core.statistics.description import Description, Traits, declare
+from jaxdiag._core.statistics.estimate import Estimate, hidden, static, stored
+from jaxdiag._core.statistics.intervals import Evidence, bounds
+from jaxdiag._core.statistics.table import check_printable, is_printable
+from jaxdiag._core.vectors import trees
+from jaxdiag._core.vectors.names import Names
+from jaxdiag._core.vectors.order import leaf_order
+from jaxdiag._core.vectors.trees import PyTree, Scalar, Vector
 from jaxdiag._sensitivity.models.outputs import Outputs, names_of, split
 from jaxdiag._sensitivity.results import index_table
 from jaxdiag._sensitivity.results.index_table import Costs, IndexSheet
 from jaxdiag._serialization import serializable, stored_dataclass
-from jaxdiag._statistics.description import Description, Traits, declare
-from jaxdiag._statistics.estimate import Estimate, hidden, static, stored
-from jaxdiag._statistics.intervals import Evidence, bounds
-from jaxdiag._statistics.table import check_printable, is_printable
-from jaxdiag._vectors import trees
-from jaxdiag._vectors.names import Names
-from jaxdiag._vectors.order import leaf_order
-from jaxdiag._vectors.trees import PyTree, Scalar, Vector
 
 if TYPE_CHECKING:
     import pandas

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxdiag._runtime.sharding import AxisName
-from jaxdiag._statistics import moments
-from jaxdiag._statistics.moments import Moments
-from jaxdiag._vectors.trees import PyTree
+from jaxdiag._core.runtime.sharding import AxisName
+from jaxdiag._core.statistics import moments
+from jaxdiag._core.statistics.moments import Moments
+from jaxdiag._core.vectors.trees import PyTree
 
 CONSTANT_WITHIN = 4  # An output that varies by no more rounding units than this is constant.
 

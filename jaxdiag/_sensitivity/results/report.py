@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from jaxdiag._statistics.table import left_out, paragraphs, table
-from jaxdiag._vectors.names import Names
+from jaxdiag._core.statistics.table import left_out, paragraphs, table
+from jaxdiag._core.vectors.names import Names
 
 if TYPE_CHECKING:
     import pandas

@@ -8,7 +8,13 @@ import jax
 import jax.numpy as jnp
 
 from jaxdiag import _checks as checks
-from jaxdiag._runtime.sharding import AxisName
+from jaxdiag._core.runtime.sharding import AxisName
+from jaxdiag._core.statistics import intervals
+from jaxdiag._core.statistics.description import Description, Traits, declare
+from jaxdiag._core.statistics.estimate import hidden, static
+from jaxdiag._core.statistics.intervals import Evidence
+from jaxdiag._core.statistics.table import check_printable, is_printable
+from jaxdiag._core.vectors.trees import PyTree, Scalar
 from jaxdiag._sensitivity.models.outputs import Outputs, split
 from jaxdiag._sensitivity.points.groups import group_sum
 from jaxdiag._sensitivity.results import table
@@ -17,12 +23,6 @@ from jaxdiag._sensitivity.results.precision import Precision
 from jaxdiag._sensitivity.results.sums import RunningSums, pool
 from jaxdiag._sensitivity.results.table import Sheet
 from jaxdiag._serialization import serializable
-from jaxdiag._statistics import intervals
-from jaxdiag._statistics.description import Description, Traits, declare
-from jaxdiag._statistics.estimate import hidden, static
-from jaxdiag._statistics.intervals import Evidence
-from jaxdiag._statistics.table import check_printable, is_printable
-from jaxdiag._vectors.trees import PyTree, Scalar
 
 if TYPE_CHECKING:
     import pandas

@@ -7,15 +7,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxdiag._core.statistics.table import left_out
+from jaxdiag._core.vectors.names import Names
+from jaxdiag._core.vectors.order import leaf_order
+from jaxdiag._core.vectors.trees import PyTree
 from jaxdiag._sensitivity.models.outputs import Outputs, names_of
 from jaxdiag._sensitivity.results.index_bounds import IndexBounds
 from jaxdiag._sensitivity.results.precision import Precision
 from jaxdiag._sensitivity.results.report import Ranking, frame, report, title
 from jaxdiag._sensitivity.results.sums import RunningSums
-from jaxdiag._statistics.table import left_out
-from jaxdiag._vectors.names import Names
-from jaxdiag._vectors.order import leaf_order
-from jaxdiag._vectors.trees import PyTree
 
 if TYPE_CHECKING:
     import pandas

@@ -10,7 +10,12 @@ import jax
 import numpy as np
 
 from jaxdiag import _checks as checks
-from jaxdiag._runtime import host
+from jaxdiag._core.runtime import host
+from jaxdiag._core.vectors import trees
+from jaxdiag._core.vectors.names import Names
+from jaxdiag._core.vectors.order import with_keys_like
+from jaxdiag._core.vectors.space import Space
+from jaxdiag._core.vectors.trees import PyTree
 from jaxdiag._sensitivity.expansion import fit
 from jaxdiag._sensitivity.expansion.terms import Expansion, Sets
 from jaxdiag._sensitivity.indices import corrections
@@ -38,11 +43,6 @@ from jaxdiag._sensitivity.results.indices import (
 from jaxdiag._sensitivity.tables import diagnosis
 from jaxdiag._sensitivity.tables.marginals import Marginals, rank_errors
 from jaxdiag._sensitivity.tables.reading import Table, check_same_rows, read_gradients
-from jaxdiag._vectors import trees
-from jaxdiag._vectors.names import Names
-from jaxdiag._vectors.order import with_keys_like
-from jaxdiag._vectors.space import Space
-from jaxdiag._vectors.trees import PyTree
 
 _FOLDS = 8
 _MIN_RUNS = 32  # With fewer, the runs in a fold say too little of what the fit misses.

@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxdiag._runtime.compiled import compiled
+from jaxdiag._core.runtime.compiled import compiled
+from jaxdiag._core.vectors import trees
 from jaxdiag._sensitivity.expansion import basis as polynomials
 from jaxdiag._sensitivity.expansion.basis import Basis
 from jaxdiag._sensitivity.expansion.terms import ByIndex, Factors, Sets, Term
 from jaxdiag._sensitivity.indices.shares import with_weighted_sum
 from jaxdiag._sensitivity.points.joined import JoinedInputs
-from jaxdiag._vectors import trees
 
 _MAX_NUMBERS = 2**22
 

@@ -8,13 +8,13 @@ import jax
 import numpy as np
 
 from jaxdiag import _checks as checks
+from jaxdiag._core.vectors.names import Names
+from jaxdiag._core.vectors.order import KeyOrder, leaf_order
+from jaxdiag._core.vectors.trees import PyTree
 from jaxdiag._sensitivity.models.outputs import Outputs
 from jaxdiag._sensitivity.points.columns import explained_columns
 from jaxdiag._sensitivity.points.frames import as_arrays
 from jaxdiag._sensitivity.points.inputs import Inputs
-from jaxdiag._vectors.names import Names
-from jaxdiag._vectors.order import KeyOrder, leaf_order
-from jaxdiag._vectors.trees import PyTree
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""What every call is built from: vectors, the streaming loop, and results."""

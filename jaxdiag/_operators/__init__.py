@@ -1,0 +1,1 @@
+"""The paper's methods and those past it, and the calls on a `matvec`."""
