@@ -12,11 +12,11 @@ import optax
 
 from jaxdiag._core.runtime.sharding import varying_like
 from jaxdiag._core.vectors import trees
-from jaxdiag._core.vectors.trees import PyTree, Vector
+from jaxdiag._core.vectors.trees import PyTree, Vector, inner
 from jaxdiag._curvature.objective import Objective
 from jaxdiag.optim import _scaling as scaling
 from jaxdiag.optim._curvature import HessianSettings, step_key
-from jaxdiag.optim._history import History, inner
+from jaxdiag.optim._history import History
 
 # Steps between estimates. A fit with few parameters has a cheap one, so it waits one step for each.
 _LEAST_WAIT, _USUAL_WAIT, _LONGEST_WAIT = 8, 30, 100

@@ -6,8 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxdiag._core.runtime.sharding import varying_like
-from jaxdiag._core.vectors import trees
-from jaxdiag._core.vectors.trees import Vector, VectorMap
+from jaxdiag._core.vectors.trees import Vector, VectorMap, inner, plus
 
 
 class History(NamedTuple):
@@ -54,11 +53,3 @@ class History(NamedTuple):
 
         q, alphas = jax.lax.scan(backward, varying_like(vector, self), oldest_first, reverse=True)
         return jax.lax.scan(forward, initial(q), (oldest_first, alphas))[0]
-
-
-def inner(a: Vector, b: Vector) -> jax.Array:
-    return trees.total([x * y for x, y in zip(a, b, strict=True)])
-
-
-def plus(a: Vector, factor: jax.Array, b: Vector) -> Vector:
-    return [x + trees.scaled(y, factor) for x, y in zip(a, b, strict=True)]

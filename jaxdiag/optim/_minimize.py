@@ -18,14 +18,13 @@ from jaxdiag._core.statistics import norms
 from jaxdiag._core.vectors import trees
 from jaxdiag._core.vectors.settings import without_settings
 from jaxdiag._core.vectors.space import Space
-from jaxdiag._core.vectors.trees import PyTree, Vector
+from jaxdiag._core.vectors.trees import PyTree, Vector, plus
 from jaxdiag._curvature.hessian_products import hessian_operator
 from jaxdiag._curvature.objective import Objective
 from jaxdiag.optim._complex import real_parts, typed_as
 from jaxdiag.optim._curvature import key_data, step_key
 from jaxdiag.optim._direction import LBFGSState, direction, first_state, refreshed
 from jaxdiag.optim._fit import Fit, Stop
-from jaxdiag.optim._history import plus
 from jaxdiag.optim._lbfgs import ZOOM, default_settings, has_curvature
 from jaxdiag.optim._newton import Newton, newton
 

@@ -14,9 +14,9 @@ from jaxdiag._core.runtime.sharding import varying_like
 from jaxdiag._core.sampling import probes
 from jaxdiag._core.statistics import norms
 from jaxdiag._core.vectors import trees
+from jaxdiag._core.vectors.conjugate_gradients import Iterate, conjugate_gradients
 from jaxdiag._core.vectors.space import Space
-from jaxdiag._core.vectors.trees import Vector, VectorMap
-from jaxdiag.optim._history import inner, plus
+from jaxdiag._core.vectors.trees import Vector, VectorMap, inner, plus
 
 _RESIDUAL = 1e-3  # Relative to the gradient.
 _MOST_PRODUCTS, _MOST_FOR_A_SADDLE = 1000, 30
@@ -38,15 +38,6 @@ class Newton(NamedTuple):
     is_trusted: jax.Array
 
 
-class _Solve(NamedTuple):
-    count: jax.Array  # type: ignore[assignment]
-    solution: Vector
-    residual: Vector
-    direction: Vector
-    squares: jax.Array  # Of the residual.
-    curvature: jax.Array  # Along the last direction, for a unit length.
-
-
 def newton(
     product: VectorMap,
     gradient: Vector,
@@ -61,13 +52,14 @@ def newton(
     def rescaled(vector: Vector) -> Vector:
         return [x * jax.lax.rsqrt(d) for x, d in zip(vector, diagonal, strict=True)]
 
-    def solve(given: tuple[Vector, jax.Array]) -> _Solve:
+    def solve(given: tuple[Vector, jax.Array]) -> Iterate:
         target, limit = given
 
         def damped(v: Vector) -> Vector:
             return plus(rescaled(product(rescaled(v))), jnp.asarray(_DAMPING * roundoff), v)
 
-        return _conjugate_gradients(damped, _unit(target), jnp.where(is_wanted, limit, 0))
+        max_steps = jnp.where(is_wanted, limit, 0)
+        return conjugate_gradients(damped, _unit(target), _RESIDUAL, max_steps)
 
     # At a saddle the gradient may miss the way down, so a random vector looks for it too.
     targets = rescaled(gradient), varying_like(probes.normals(key, jnp.int32(0), space), gradient)
@@ -78,45 +70,18 @@ def newton(
     size = norms.vector_norm(targets[0])
     step = [trees.scaled(x, size) for x in rescaled(own.solution)]
     is_saddle = random.curvature < -(roundoff ** (1 / 3))
-    is_flat = (random.count <= 1) & (random.curvature < 2 * _DAMPING * roundoff)
+    is_flat = (random.steps <= 1) & (random.curvature < 2 * _DAMPING * roundoff)
     down = rescaled(_unit(random.direction))
     sign = jnp.where(inner(down, gradient) < 0, -1, 1)
+    is_solved = own.residual_square <= _RESIDUAL**2
     return Newton(
         [jnp.where(is_saddle, sign * a, b) for a, b in zip(down, step, strict=True)],
         inner(step, gradient) / 2,
         _DAMPING * roundoff * (size * norms.vector_norm(own.solution)) ** 2 / 2,
-        (own.squares <= _RESIDUAL**2) & jnp.isfinite(random.curvature) & ~is_saddle & ~is_flat,
+        is_solved & jnp.isfinite(random.curvature) & ~is_saddle & ~is_flat,
     )
 
 
 def _unit(vector: Vector) -> Vector:
     norm = norms.vector_norm(vector)
     return [x / jnp.where(norm > 0, norm, 1) for x in vector]
-
-
-def _conjugate_gradients(product: VectorMap, target: Vector, limit: jax.Array) -> _Solve:
-    """It stops at a direction with no positive curvature, and keeps that direction."""
-
-    def goes_on(last: _Solve) -> jax.Array:
-        return (last.count < limit) & (last.squares > _RESIDUAL**2) & (last.curvature > 0)
-
-    def advance(last: _Solve) -> _Solve:
-        image = product(last.direction)
-        bend = inner(last.direction, image)
-        length = jnp.where(bend > 0, last.squares / bend, 0)
-        residual = plus(last.residual, -length, image)
-        squares = inner(residual, residual)
-        turned = plus(residual, squares / last.squares, last.direction)
-        return _Solve(
-            last.count + 1,
-            plus(last.solution, length, last.direction),
-            residual,
-            [jnp.where(bend > 0, a, b) for a, b in zip(turned, last.direction, strict=True)],
-            squares,
-            bend / inner(last.direction, last.direction),
-        )
-
-    squares = inner(target, target)
-    zeros = [jnp.zeros_like(x) for x in target]
-    start = _Solve(jnp.int32(0), zeros, target, target, squares, jnp.ones_like(squares))
-    return jax.lax.while_loop(goes_on, advance, varying_like(start, target))

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 
 from jaxdiag._core.statistics import norms
 from jaxdiag._core.vectors import trees
-from jaxdiag._core.vectors.trees import Vector
-from jaxdiag.optim._history import History, inner
+from jaxdiag._core.vectors.trees import Vector, inner
+from jaxdiag.optim._history import History
 
 # Seeds 0 to 19 of the tests' random fits, and the benchmark's fits, set these two.
 _GROWTH = 30  # How many times a recent step's sᵀy one entry may promise to gain.

@@ -115,6 +115,16 @@ def total(leaves: Sequence[jax.Array]) -> jax.Array:
     return jnp.sum(jnp.stack([jnp.sum(leaf.astype(dtype)) for leaf in leaves]))
 
 
+def inner(a: Vector, b: Vector) -> jax.Array:
+    """aᴴb, in float32 or wider."""
+    return total([times(x.conj(), y) for x, y in zip(a, b, strict=True)])
+
+
+def plus(a: Vector, factor: ArrayLike, b: Vector) -> Vector:
+    """a + factor·b for a real factor, in the types of `a`."""
+    return [x + scaled(y, factor).astype(x.dtype) for x, y in zip(a, b, strict=True)]
+
+
 def all_finite(leaves: Sequence[jax.Array]) -> jax.Array:
     return functools.reduce(jnp.logical_and, [jnp.isfinite(leaf).all() for leaf in leaves])
 

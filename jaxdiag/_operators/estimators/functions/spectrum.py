@@ -53,13 +53,13 @@ class _Lanczos(NamedTuple):
         image = [y.astype(x.dtype) for y, x in zip(apply(self.current), self.current, strict=True)]
         last = jnp.where(k > 0, self.beside[k - 1], 0)
         rest = [y - scaled(x, last) for y, x in zip(image, self.previous, strict=True)]
-        alpha = _inner(self.current, rest).real
+        alpha = trees.inner(self.current, rest).real
         rest = [y - scaled(x, alpha) for y, x in zip(rest, self.current, strict=True)]
         beta = vector_norm(rest)
         # Once the vectors span an invariant subspace, later ones are 0 and the matrix is complete.
         beta = jnp.where(beta <= _rounding(eps) * (jnp.abs(alpha) + last), 0, beta)
         finished = (k > 0) & (last == 0)
-        gap = _inner(self.previous, image) - _inner(self.previous_image, self.current)
+        gap = trees.inner(self.previous, image) - trees.inner(self.previous_image, self.current)
         return _Lanczos(
             self.current,
             image,
@@ -77,10 +77,6 @@ class _Lanczos(NamedTuple):
         matrix = jnp.diag(diagonal) + jnp.diag(beside, 1) + jnp.diag(beside, -1)
         values = factorized(jnp.linalg.eigvalsh, matrix)
         return Interval(values[0], values[-1])
-
-
-def _inner(u: Vector, v: Vector) -> jax.Array:
-    return trees.total([x.conj() * y for x, y in zip(u, v, strict=True)])
 
 
 class Survey(NamedTuple):

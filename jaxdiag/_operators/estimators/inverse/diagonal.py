@@ -138,7 +138,7 @@ class _System:
         if self.solve is None:
             aim = self.rtol * _AIM
             return unitless, functools.partial(
-                solvers.conjugate_gradients, unitless.apply, aim, max_steps
+                solvers.by_conjugate_gradients, unitless.apply, aim, max_steps
             )
         own = self.solve
         joined = Operator(space, lambda b: space.join(own.apply(space.split(b))))

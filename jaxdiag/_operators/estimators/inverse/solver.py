@@ -1,4 +1,4 @@
-"""Conjugate gradients, and the checks on any solver's answer."""
+"""The default solver, and the checks on any solver's answer."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -6,9 +6,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxdiag._core.runtime.sharding import varying_like
 from jaxdiag._core.vectors import trees
-from jaxdiag._core.vectors.trees import Index, Vector, VectorMap
+from jaxdiag._core.vectors.conjugate_gradients import conjugate_gradients
+from jaxdiag._core.vectors.trees import Index, Vector, VectorMap, inner, plus
 
 Solver = Callable[[Vector], tuple[Vector, jax.Array]]
 """From b, an x with Ax ≈ b, and whether every direction v that it tried had vᴴAv > 0."""
@@ -19,53 +19,19 @@ class Verdict(NamedTuple):
     is_definite: jax.Array
 
 
-def _inner(a: Vector, b: Vector) -> jax.Array:
-    return trees.total([trees.times(x.conj(), y).real for x, y in zip(a, b, strict=True)])
-
-
-def _plus(a: Vector, factor: jax.Array | float, b: Vector) -> Vector:
-    return [x + trees.scaled(y, factor).astype(x.dtype) for x, y in zip(a, b, strict=True)]
-
-
-class _State(NamedTuple):
-    x: Vector
-    residual: Vector
-    direction: Vector
-    square: jax.Array  # Of the residual's norm.
-    steps: jax.Array
-    is_definite: jax.Array
-
-
-def conjugate_gradients(
+def by_conjugate_gradients(
     apply: VectorMap, rtol: float, max_steps: Index, b: Vector
 ) -> tuple[Vector, jax.Array]:
-    """JAX's own does not say whether it met a direction of no curvature, or of a negative one."""
-    square = _inner(b, b)
-
-    def goes_on(state: _State) -> jax.Array:
-        return (state.square > rtol**2 * square) & (state.steps < max_steps) & state.is_definite
-
-    def step(state: _State) -> _State:
-        image = apply(state.direction)
-        curvature = _inner(state.direction, image)
-        length = state.square / curvature
-        residual = _plus(state.residual, -length, image)
-        following = _inner(residual, residual)
-        direction = _plus(residual, following / state.square, state.direction)
-        x = _plus(state.x, length, state.direction)
-        return _State(x, residual, direction, following, state.steps + 1, ~(curvature <= 0))
-
-    start = _State([0 * x for x in b], b, b, square, jnp.int32(0), jnp.bool_(True))
-    found = jax.lax.while_loop(goes_on, step, varying_like(start, [b, apply(b)]))
-    return found.x, found.is_definite
+    found = conjugate_gradients(apply, b, rtol, max_steps)
+    return found.solution, found.is_definite
 
 
 def judged(apply: VectorMap, solver: Solver, b: Vector) -> tuple[Vector, Verdict]:
     """The solver's answer, with its true residual. A b of 0 is solved by an x of 0."""
     x, is_definite = solver(b)
-    gap, square = _plus(b, -1.0, apply(x)), _inner(b, b)
-    residual = jnp.sqrt(_inner(gap, gap) / jnp.where(square > 0, square, 1))
-    return x, Verdict(residual, is_definite & ~(_inner(b, x) < 0))
+    gap, square = plus(b, -1.0, apply(x)), inner(b, b).real
+    residual = jnp.sqrt(inner(gap, gap).real / jnp.where(square > 0, square, 1))
+    return x, Verdict(residual, is_definite & ~(inner(b, x).real < 0))
 
 
 def checked_inverse(apply: VectorMap, solver: Solver, rtol: float, b: Vector) -> Vector:
