@@ -13,7 +13,7 @@ _WAITING = "jaxdiag is compiling…"
 
 
 class Bar:
-    """tqdm's bar, or a plain counter without tqdm. A jitted call reuses it for every run."""
+    """tqdm's bar. A jitted call reuses it for every run."""
 
     def __init__(self) -> None:
         self._shown: Any = None
@@ -23,8 +23,10 @@ class Bar:
         if self._shown is not None and done < self._shown.n:  # The last run stopped early.
             self.close()
         if self._shown is None:
+            from tqdm.auto import tqdm  # Here, so that only a call with a bar pays for the import.
+
             print(" " * len(_WAITING), end="\r", file=sys.stderr)
-            self._shown = _open(total)
+            self._shown = tqdm(total=total)
         self._shown.update(done - self._shown.n)
         if done == total:
             self.close()
@@ -33,27 +35,6 @@ class Bar:
         if self._shown is not None:
             self._shown.close()
         self._shown = None
-
-
-class _Counter:
-    def __init__(self, total: int | None) -> None:
-        self.n = 0
-        self._out_of = "" if total is None else f"/{total}"
-
-    def update(self, step: int) -> None:
-        self.n += step
-        print(f"\r{self.n}{self._out_of}", end="", file=sys.stderr, flush=True)
-
-    def close(self) -> None:
-        print(file=sys.stderr)
-
-
-def _open(total: int | None) -> Any:
-    try:
-        from tqdm.auto import tqdm
-    except ImportError:
-        return _Counter(total)
-    return tqdm(total=total)
 
 
 def reporter(progress: Progress | None) -> Callable[[int, Any], object] | None:

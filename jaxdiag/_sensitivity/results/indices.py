@@ -229,21 +229,6 @@ class SobolIndices:
         """For a table of runs, the share of each output's variance that the fit misses."""
         return getattr(self, "_unexplained", None)
 
-    @staticmethod
-    def of(
-        findings: Findings,
-        layout: Layout,
-        replicates: int,
-        costs: tuple[Any, Any, Any],
-        points: str,
-        reason: str,
-    ) -> "SobolIndices":
-        """For internal use. To select an output or an input, index `first_order.value`.
-
-        :meta private:
-        """
-        return assembled(findings, layout, replicates, costs, points, reason)
-
     def aggregated(self) -> "SobolIndices":
         """The indices of all the outputs together: their mean, weighted by the outputs' variances.
 
