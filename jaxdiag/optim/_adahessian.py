@@ -116,8 +116,8 @@ def scale_by_adahessian(
 
         momenta = [_corrected(b1, m, count) for m in new_mu]
         # v is corrected by the number of estimates in it, not the number of steps.
-        sizes = [jnp.sqrt(_corrected(b2, v, refreshes)) for v in new_nu]
-        sizes = with_stand_ins(sizes, momenta, interval > 1)
+        correction = _corrected(b2, jnp.ones(()), refreshes)
+        sizes = with_stand_ins(new_nu, correction, momenta, interval > 1)
 
         def step(m: jax.Array, size: jax.Array, g: jax.Array) -> jax.Array:
             if checks.is_traced(power) or power != 1:
