@@ -127,7 +127,7 @@ def _repeats_a_run(results: Sequence[Poolable]) -> bool:
     random = [result for result in results if _is_random(result)]
     if len(random) < 2:
         return False
-    summaries = [_summary(result.value, result.stderr) for result in random]
+    summaries = [_summary(result) for result in random]
     if any(checks.is_traced(summary) for summary in summaries):
         marks: list[object] = [id(jax.tree.leaves(result.value)[0]) for result in random]
     else:
@@ -138,15 +138,17 @@ def _repeats_a_run(results: Sequence[Poolable]) -> bool:
 
 
 @jax.jit
-def _summary(value: PyTree, stderr: PyTree) -> jax.Array:
+def _summary(result: Poolable) -> jax.Array:
     """Two sums for each array, in which the entries' order counts."""
 
     def weighted_sum(x: jax.Array) -> jax.Array:
         x = jax.lax.stop_gradient(x).real.astype(float)
         return jnp.sum(x * (2 + jnp.sin(numbered(x.shape, x.dtype))))
 
-    joined = Joined.of(jax.tree.leaves(value))
-    pairs = zip(*(joined.join(jax.tree.leaves(tree)) for tree in (value, stderr)), strict=True)
+    noise = result._evidence().noise if isinstance(result, Estimate) else result.stderr
+    value, noise = jax.tree.leaves(result.value), jax.tree.leaves(noise)
+    joined = Joined.of(value)
+    pairs = zip(joined.join(value), joined.join(noise), strict=True)
     return jnp.stack([jnp.stack([weighted_sum(x), weighted_sum(error)]) for x, error in pairs])
 
 

@@ -204,6 +204,7 @@ def test_entries_that_are_rightly_zero_do_not_stop_a_function_from_converging():
 
 
 @slow
+@pytest.mark.filterwarnings("error::UserWarning")  # Runs with no noise agree, and are no repeats.
 def test_merging_does_not_average_away_an_error_that_the_runs_share():
     d = RNG.lognormal(size=100)
     runs = [jd.diagonal(narrow(np.diag(d)), 100, key, num_probes=8) for key in keys(64)]
