@@ -33,7 +33,8 @@ GENERAL_WAY = {
         vary_unreduced_cast vary_unreduced_cast_p with_memory_space_constraint
         xla_metadata_value""",
     "opaque calls": """
-        call_hi_primitive composite ffi_call linear_call remat_opt xla_metadata_call""",
+        call_hi_primitive composite ffi_call linear_call program_order remat_opt
+        xla_metadata_call""",
 }
 # In a new process, since other libraries add primitives of their own when they are imported.
 LISTING = """
