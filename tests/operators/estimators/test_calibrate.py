@@ -45,6 +45,17 @@ def test_the_value_stays_and_the_table_shows_the_measured_error():
     assert "the median one of all is 50.0% off (90% range: 49.0% to 50.1%)" in str(doubled)
 
 
+@slow
+def test_many_small_leaves_do_not_crowd_out_the_one_that_has_most_entries():
+    truth = [np.ones(2000, "f4"), *[np.ones(2, "f4")] * 20]
+    errors = RNG.uniform(0.2, 1.5, 2000).astype("f4")
+    biased = jd.diagonal(matvec_of([1 + errors, *truth[1:]]), truth, KEY, num_probes=2)
+    runs = jax.vmap(lambda key: jd.calibrate(biased, matvec_of(truth), key))(keys(200))
+    # About 32 of the 64 entries fall in the large leaf. The rank of their median has this spread.
+    ranks = np.searchsorted(np.sort(errors), runs._median_error) / 2000
+    assert np.sqrt(np.mean((ranks - 0.5) ** 2)) < 1.3 * 0.5 / np.sqrt(32)
+
+
 def test_stderr_counts_the_measured_bias():
     found = calibrated()
     low, high = map(flat, found.interval())
