@@ -7,7 +7,7 @@ there, and a large gradient in the next batch. Dividing the one by the other giv
 import jax
 import jax.numpy as jnp
 
-from jaxdiag._core.statistics.norms import sum_over
+from jaxdiag._core.statistics.norms import sum_of_entries
 from jaxdiag._core.vectors import trees
 from jaxdiag._core.vectors.trees import Vector
 
@@ -16,7 +16,7 @@ _LONG_STEP = 2
 
 
 def _sum_where(mask: jax.Array, x: jax.Array) -> jax.Array:
-    return sum_over(jnp.where(mask, x, 0), range(mask.ndim)).reshape(())
+    return sum_of_entries([jnp.where(mask, x, 0)])
 
 
 def with_stand_ins(

@@ -75,6 +75,11 @@ def sum_over(x: jax.Array, axes: Sequence[int]) -> jax.Array:
     return jnp.expand_dims(jnp.tensordot(ones, x, (own, long), precision="highest"), long)
 
 
+def sum_of_entries(leaves: Vector) -> jax.Array:
+    """`trees.total`, with the speed of `sum_over`."""
+    return trees.total([sum_over(x, range(x.ndim)) for x in leaves])
+
+
 def batch_norm(x: jax.Array) -> jax.Array:
     """The 2-norm over axis 0."""
     if len(x) <= _UNROLLED:

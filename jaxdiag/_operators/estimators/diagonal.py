@@ -113,8 +113,8 @@ def estimate_of(operator: Operator, method: Method, request: Request) -> Estimat
     operator = operator.checked(request.key, request.schedule.axis_name)
     if not has_interval(method, request):
         return with_doubts_of(operator, estimate_by(operator, method, request))
-    if _runs_in_stages(operator, method, request):
-        staged = estimate_by(operator, method, request)
+    if isinstance(method, Auto) and _runs_in_stages(operator, method, request):
+        staged = _in_stages(operator, method, request)
         found, is_linear = compiled(_checked, operator, method, request, staged)
     else:
         found, is_linear = _in_one_program(_estimate_and_check, operator, method, request)
@@ -125,8 +125,12 @@ def estimate_of(operator: Operator, method: Method, request: Request) -> Estimat
 def estimate_by(operator: Operator, method: Method, request: Request) -> Estimate:
     """For an operator whose program has been read. It takes the products as they come."""
     if isinstance(method, Auto) and _runs_in_stages(operator, method, request):
-        return Run(operator.space, request, method.max_bytes, joined, (operator,)).estimate()
+        return _in_stages(operator, method, request)
     return _in_one_program(_estimate, operator, method, request)
+
+
+def _in_stages(operator: Operator, method: Auto, request: Request) -> Estimate:
+    return Run(operator.space, request, method.max_bytes, joined, (operator,)).estimate()
 
 
 def _chooses(operator: Operator, method: Method, request: Request) -> bool:

@@ -24,7 +24,7 @@ from jaxdiag._core.runtime.sharding import varying_like
 from jaxdiag._core.sampling import probes
 from jaxdiag._core.sampling.schedule import Schedule
 from jaxdiag._core.sampling.stream import Stream
-from jaxdiag._core.statistics.norms import sum_over
+from jaxdiag._core.statistics.norms import sum_of_entries
 from jaxdiag._core.vectors import trees
 from jaxdiag._core.vectors.space import Space
 from jaxdiag._core.vectors.trees import Index, Vector, VectorMap
@@ -57,7 +57,8 @@ class Gap(NamedTuple):
     def share(self) -> jax.Array:
         """The gap of all the rows together, over their size."""
         error, size = (
-            _total([jnp.where(jnp.isfinite(x), jnp.abs(x), 0) for x in each]) for each in self
+            sum_of_entries([jnp.where(jnp.isfinite(x), jnp.abs(x), 0) for x in each])
+            for each in self
         )
         return error / jnp.where(size > 0, size, 1)
 
@@ -133,7 +134,7 @@ def _summed(
         gap = Gap(
             [trees.scaled(y, to_gap) for y in image], [trees.scaled(x, to_sizes) for x in sizes]
         )
-        signed, size = _total([y.real for y in image]), _total(sizes)
+        signed, size = sum_of_entries([y.real for y in image]), sum_of_entries(sizes)
         sums = trees.scaled(jnp.stack([signed, size, size]), to_sums)
         return _Sums(gap, sums[:2], sums[2])
 
@@ -146,7 +147,3 @@ def _summed(
     if count % stream.batch_size:  # A short last batch would compile the product again.
         stream = dataclasses.replace(stream, batch_size=1)
     return stream.fold(add, zeros_like_result(lambda: of_product(measure(draw(jnp.int32(0))), 0)))
-
-
-def _total(leaves: Vector) -> jax.Array:
-    return trees.total([sum_over(x, range(x.ndim)) for x in leaves])

@@ -52,9 +52,9 @@ class _Lanczos(NamedTuple):
     def _step(self, apply: VectorMap, k: jax.Array, eps: float) -> "_Lanczos":
         image = [y.astype(x.dtype) for y, x in zip(apply(self.current), self.current, strict=True)]
         last = jnp.where(k > 0, self.beside[k - 1], 0)
-        rest = [y - scaled(x, last) for y, x in zip(image, self.previous, strict=True)]
+        rest = trees.plus(image, -last, self.previous)
         alpha = trees.inner(self.current, rest).real
-        rest = [y - scaled(x, alpha) for y, x in zip(rest, self.current, strict=True)]
+        rest = trees.plus(rest, -alpha, self.current)
         beta = vector_norm(rest)
         # Once the vectors span an invariant subspace, later ones are 0 and the matrix is complete.
         beta = jnp.where(beta <= _rounding(eps) * (jnp.abs(alpha) + last), 0, beta)
